@@ -31,11 +31,7 @@ struct Connection {
 }
 
 pub(super) async fn carry(client: TcpStream, target: u16, state: Arc<State>) {
-    let connection = Connection {
-        status: state.register(),
-        state,
-        burst: Burst::default(),
-    };
+    let connection = Connection { status: state.register(), state, burst: Burst::default() };
     tokio::select! {
         () = connection.link_is(Link::Cut) => {}
         _ = connection.relay(client, target) => {}
@@ -44,11 +40,7 @@ pub(super) async fn carry(client: TcpStream, target: u16, state: Arc<State>) {
 
 impl Connection {
     async fn link_is(&self, link: Link) {
-        let _ = self
-            .status
-            .subscribe()
-            .wait_for(|status| status.link == link)
-            .await;
+        let _ = self.status.subscribe().wait_for(|status| status.link == link).await;
     }
 
     async fn relay(&self, mut client: TcpStream, target: u16) -> std::io::Result<()> {
@@ -73,10 +65,7 @@ impl Connection {
     /// Reads ahead of the writes, or delays would add up instead of overlapping.
     async fn pump(&self, direction: Direction, from: ReadHalf<'_>, to: WriteHalf<'_>) {
         let (sender, receiver) = mpsc::channel(QUEUED_CHUNKS);
-        tokio::join!(
-            self.read(direction, from, sender),
-            self.write(direction, receiver, to)
-        );
+        tokio::join!(self.read(direction, from, sender), self.write(direction, receiver, to));
     }
 
     async fn read(&self, direction: Direction, mut from: ReadHalf<'_>, queue: mpsc::Sender<Chunk>) {

@@ -40,10 +40,7 @@ pub(super) struct Counters(Mutex<Vec<Weak<Counter>>>);
 
 impl Counters {
     pub fn add(&self, needle: &[u8]) -> RoundTrips {
-        let counter = Arc::new(Counter {
-            needle: needle.to_vec(),
-            count: AtomicU64::new(0),
-        });
+        let counter = Arc::new(Counter { needle: needle.to_vec(), count: AtomicU64::new(0) });
         let mut counters = self.0.lock().unwrap();
         counters.retain(|other| other.strong_count() > 0);
         counters.push(Arc::downgrade(&counter));

@@ -73,11 +73,7 @@ impl Gates {
             reached: reached_sender,
             cut: cut_receiver,
         });
-        Gate {
-            needle: needle.to_vec(),
-            reached,
-            cut,
-        }
+        Gate { needle: needle.to_vec(), reached, cut }
     }
 
     pub fn take_match(&self, direction: Direction, window: &Window) -> Option<Hold> {

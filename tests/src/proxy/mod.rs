@@ -89,14 +89,12 @@ impl Proxy {
 
     /// Like [`cut`](Self::cut), for subscribers only. A new `SSUBSCRIBE` never reaches the server.
     pub fn cut_subscribers(&self) {
-        self.state
-            .set_faults(|faults| faults.subscribers = Link::Cut);
+        self.state.set_faults(|faults| faults.subscribers = Link::Cut);
     }
 
     /// Like [`silence`](Self::silence), for subscribers only.
     pub fn silence_subscribers(&self) {
-        self.state
-            .set_faults(|faults| faults.subscribers = Link::Silent);
+        self.state.set_faults(|faults| faults.subscribers = Link::Silent);
     }
 
     /// Ends every delay, cut and silence. Gates stay as they are.
@@ -152,11 +150,7 @@ async fn serve(listener: std::net::TcpListener, target: u16, state: Arc<State>) 
     let listener = TcpListener::from_std(listener).expect("set up the listener");
     loop {
         match listener.accept().await {
-            Ok((client, _)) => drop(tokio::spawn(connection::carry(
-                client,
-                target,
-                state.clone(),
-            ))),
+            Ok((client, _)) => drop(tokio::spawn(connection::carry(client, target, state.clone()))),
             // A client that gave up, or a shortage of descriptors: both pass.
             Err(_) => tokio::time::sleep(Duration::from_millis(1)).await,
         }

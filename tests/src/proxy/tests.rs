@@ -14,11 +14,7 @@ struct Client(TcpStream);
 
 impl Client {
     async fn connect(proxy: &Proxy) -> Self {
-        Self(
-            TcpStream::connect(("127.0.0.1", proxy.port()))
-                .await
-                .unwrap(),
-        )
+        Self(TcpStream::connect(("127.0.0.1", proxy.port())).await.unwrap())
     }
 
     async fn send(&mut self, command: &str) {
@@ -38,9 +34,7 @@ impl Client {
     }
 
     async fn hears_nothing(&mut self) -> bool {
-        timeout(Duration::from_millis(50), self.receive())
-            .await
-            .is_err()
+        timeout(Duration::from_millis(50), self.receive()).await.is_err()
     }
 }
 
@@ -100,10 +94,7 @@ async fn a_held_request_outlives_its_client() {
     drop(client);
     assert!(!redis.command::<bool>(&["EXISTS", "late"]).await);
     gate.release();
-    eventually("the write lands", async || {
-        redis.command(&["EXISTS", "late"]).await
-    })
-    .await;
+    eventually("the write lands", async || redis.command(&["EXISTS", "late"]).await).await;
     eventually("the connection ends", async || proxy.connections() == 0).await;
 }
 

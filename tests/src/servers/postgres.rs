@@ -28,10 +28,7 @@ impl Postgres {
         let command = |name| {
             let mut command = Command::new(program::find(name));
             // The C locale keeps the log, which is read below, in English.
-            command
-                .current_dir(&directory)
-                .env("LC_ALL", "C")
-                .args(["-D", "data"]);
+            command.current_dir(&directory).env("LC_ALL", "C").args(["-D", "data"]);
             if let Some((user, group)) = account {
                 command.uid(user).gid(group);
             }
@@ -39,12 +36,7 @@ impl Postgres {
         };
 
         let output = tokio::process::Command::from(command("initdb"))
-            .args([
-                "--username=postgres",
-                "--auth=trust",
-                "--encoding=UTF8",
-                "--no-sync",
-            ])
+            .args(["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-sync"])
             .kill_on_drop(true)
             .output()
             .await
@@ -68,11 +60,7 @@ impl Postgres {
         while !process.log().contains("ready to accept connections") {
             process.wait_a_moment(since).await;
         }
-        Self {
-            _process: process,
-            _directory: directory,
-            port,
-        }
+        Self { _process: process, _directory: directory, port }
     }
 
     /// The port that it listens on.

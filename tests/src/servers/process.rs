@@ -47,11 +47,7 @@ impl Process {
             .stderr(Stdio::null())
             .spawn()
             .expect("start the server's watchdog");
-        Self {
-            server,
-            watchdog,
-            log,
-        }
+        Self { server, watchdog, log }
     }
 
     pub fn log(&self) -> String {
@@ -61,16 +57,9 @@ impl Process {
     /// One turn of a loop that waits for the start. Panics, with the log, if that is in vain.
     pub async fn wait_a_moment(&mut self, since: Instant) {
         if let Ok(Some(status)) = self.server.try_wait() {
-            panic!(
-                "the server ended while starting ({status}):\n{}",
-                self.log()
-            );
+            panic!("the server ended while starting ({status}):\n{}", self.log());
         }
-        assert!(
-            since.elapsed() < DEADLINE,
-            "the server did not start:\n{}",
-            self.log()
-        );
+        assert!(since.elapsed() < DEADLINE, "the server did not start:\n{}", self.log());
         tokio::time::sleep(Duration::from_millis(2)).await;
     }
 }

@@ -19,8 +19,5 @@ fn debian_postgres() -> impl Iterator<Item = PathBuf> {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten();
     let mut versions: Vec<_> = versions.flatten().map(|entry| entry.path()).collect();
     versions.sort();
-    versions
-        .into_iter()
-        .rev()
-        .map(|version| version.join("bin"))
+    versions.into_iter().rev().map(|version| version.join("bin"))
 }

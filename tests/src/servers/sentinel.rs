@@ -64,18 +64,12 @@ impl SentinelBuilder {
                 ("ask-period", "250"),
                 ("tilt-period", "1000"),
             ] {
-                sentinel
-                    .run(&["SENTINEL", "DEBUG", period, milliseconds])
-                    .await;
+                sentinel.run(&["SENTINEL", "DEBUG", period, milliseconds]).await;
             }
             sentinels.push(sentinel);
         }
 
-        let group = Sentinel {
-            sentinels,
-            nodes: [master, replica],
-            master: AtomicUsize::new(0),
-        };
+        let group = Sentinel { sentinels, nodes: [master, replica], master: AtomicUsize::new(0) };
         group.wait_until_healthy().await;
         group
     }
@@ -104,9 +98,7 @@ impl Sentinel {
 
     /// `redis+sentinel://[:password@]host:port,host:port,host:port/cache`.
     pub fn url(&self) -> String {
-        let authority = self
-            .master()
-            .authority(self.sentinels.iter().map(Redis::port));
+        let authority = self.master().authority(self.sentinels.iter().map(Redis::port));
         format!("redis+sentinel://{authority}/{}", Self::MASTER_NAME)
     }
 
@@ -162,11 +154,7 @@ impl Sentinel {
         self.wait_for_replication().await;
         self.replica().stall_replication().await;
         // Sentinels pass over a replica that lost its link long ago, but not one that never had it.
-        let mut admin = self
-            .replica()
-            .admin()
-            .await
-            .expect("connect to the replica");
+        let mut admin = self.replica().admin().await.expect("connect to the replica");
         redis::pipe()
             .atomic()
             .cmd("REPLICAOF")
@@ -186,10 +174,7 @@ impl Sentinel {
 
     /// Waits until the replica follows the master and the sentinels are ready for a failover.
     pub async fn wait_until_healthy(&self) {
-        eventually("the sentinels, the master and the replica agree", || {
-            self.is_healthy()
-        })
-        .await;
+        eventually("the sentinels, the master and the replica agree", || self.is_healthy()).await;
     }
 
     async fn is_healthy(&self) -> bool {
@@ -198,12 +183,9 @@ impl Sentinel {
             self.master.fetch_xor(1, Ordering::SeqCst);
         }
         for sentinel in self.running_sentinels() {
-            let master: Fields = sentinel
-                .command(&["SENTINEL", "MASTER", Self::MASTER_NAME])
-                .await;
-            let replicas: Vec<Fields> = sentinel
-                .command(&["SENTINEL", "REPLICAS", Self::MASTER_NAME])
-                .await;
+            let master: Fields = sentinel.command(&["SENTINEL", "MASTER", Self::MASTER_NAME]).await;
+            let replicas: Vec<Fields> =
+                sentinel.command(&["SENTINEL", "REPLICAS", Self::MASTER_NAME]).await;
             let ready = master["flags"] == "master"
                 && master["num-other-sentinels"] == (SENTINELS - 1).to_string()
                 && replicas.iter().any(|replica| {
@@ -240,8 +222,6 @@ impl Sentinel {
     }
 
     fn running_sentinels(&self) -> impl Iterator<Item = &Redis> {
-        self.sentinels
-            .iter()
-            .filter(|sentinel| sentinel.is_running())
+        self.sentinels.iter().filter(|sentinel| sentinel.is_running())
     }
 }

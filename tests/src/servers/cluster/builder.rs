@@ -48,21 +48,15 @@ impl ClusterBuilder {
         }
         for (index, node) in nodes.iter().enumerate() {
             // Distinct epochs save the nodes from settling collisions.
-            node.redis
-                .run(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()])
-                .await;
+            node.redis.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]).await;
             if let Some([first, last]) = RANGES.get(index) {
-                node.redis
-                    .run(&["CLUSTER", "ADDSLOTSRANGE", first, last])
-                    .await;
+                node.redis.run(&["CLUSTER", "ADDSLOTSRANGE", first, last]).await;
             }
             // Introducing every pair is quicker than gossip.
             for other in &nodes[..index] {
                 let port = other.public_port().to_string();
                 let bus = other.bus.number().to_string();
-                node.redis
-                    .run(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus])
-                    .await;
+                node.redis.run(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]).await;
             }
         }
         for (master, replica) in nodes.iter().zip(&nodes[RANGES.len()..]) {
@@ -70,10 +64,7 @@ impl ClusterBuilder {
                 View::of(&replica.redis).await.member(&master.id).is_some()
             })
             .await;
-            replica
-                .redis
-                .run(&["CLUSTER", "REPLICATE", &master.id])
-                .await;
+            replica.redis.run(&["CLUSTER", "REPLICATE", &master.id]).await;
         }
         let cluster = Cluster { nodes };
         cluster.wait_until_healthy().await;
@@ -99,11 +90,6 @@ impl ClusterBuilder {
         }
         let redis = settings.start_on(port).await;
         let id = redis.command(&["CLUSTER", "MYID"]).await;
-        Node {
-            redis,
-            id,
-            proxy,
-            bus,
-        }
+        Node { redis, id, proxy, bus }
     }
 }

@@ -22,18 +22,9 @@ impl Cluster {
         let from = self.owner(slot).await;
         assert_ne!(from, to, "slot {slot} is already on node {to}");
         let (from, to, slot) = (&self.nodes[from], &self.nodes[to], slot.to_string());
-        to.redis
-            .run(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &from.id])
-            .await;
-        from.redis
-            .run(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &to.id])
-            .await;
-        Migration {
-            cluster: self,
-            slot,
-            from,
-            to,
-        }
+        to.redis.run(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &from.id]).await;
+        from.redis.run(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &to.id]).await;
+        Migration { cluster: self, slot, from, to }
     }
 }
 
@@ -41,9 +32,8 @@ impl Migration<'_> {
     /// Moves at most `limit` keys, and returns how many it found to move.
     pub async fn move_keys(&self, limit: usize) -> usize {
         let source = &self.from.redis;
-        let keys: Vec<Vec<u8>> = source
-            .command(&["CLUSTER", "GETKEYSINSLOT", &self.slot, &limit.to_string()])
-            .await;
+        let keys: Vec<Vec<u8>> =
+            source.command(&["CLUSTER", "GETKEYSINSLOT", &self.slot, &limit.to_string()]).await;
         if !keys.is_empty() {
             let mut migrate = redis::cmd("MIGRATE");
             migrate.arg(("127.0.0.1", self.to.redis.port(), "", 0, 10_000, "REPLACE"));
@@ -51,12 +41,7 @@ impl Migration<'_> {
                 migrate.arg(("AUTH", password));
             }
             let mut admin = source.admin().await.expect("connect to the slot's owner");
-            migrate
-                .arg("KEYS")
-                .arg(&keys)
-                .exec_async(&mut admin)
-                .await
-                .expect("migrate keys");
+            migrate.arg("KEYS").arg(&keys).exec_async(&mut admin).await.expect("migrate keys");
         }
         keys.len()
     }
@@ -66,9 +51,7 @@ impl Migration<'_> {
         while self.move_keys(1_000).await > 0 {}
         // The new owner goes first, or the two would send clients to each other.
         for node in [self.to, self.from] {
-            node.redis
-                .run(&["CLUSTER", "SETSLOT", &self.slot, "NODE", &self.to.id])
-                .await;
+            node.redis.run(&["CLUSTER", "SETSLOT", &self.slot, "NODE", &self.to.id]).await;
         }
         self.cluster.wait_until_agreed().await;
     }

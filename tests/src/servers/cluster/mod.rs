@@ -62,10 +62,7 @@ impl Cluster {
 
     /// The proxy in front of one node.
     pub fn proxy(&self, index: usize) -> &Proxy {
-        self.nodes[index]
-            .proxy
-            .as_ref()
-            .expect("the cluster was started without proxies")
+        self.nodes[index].proxy.as_ref().expect("the cluster was started without proxies")
     }
 
     /// Every node's proxy.
@@ -80,21 +77,16 @@ impl Cluster {
 
     /// The node that owns `slot` now.
     pub async fn owner(&self, slot: u16) -> usize {
-        let owners = self
-            .find(|member| member.slots.iter().any(|range| range.contains(&slot)))
-            .await;
-        *owners
-            .first()
-            .unwrap_or_else(|| panic!("no node owns slot {slot}"))
+        let owners =
+            self.find(|member| member.slots.iter().any(|range| range.contains(&slot))).await;
+        *owners.first().unwrap_or_else(|| panic!("no node owns slot {slot}"))
     }
 
     /// The replica of `master`.
     pub async fn replica_of(&self, master: usize) -> usize {
         let id = &self.nodes[master].id;
         let replicas = self.find(|member| member.master.as_ref() == Some(id)).await;
-        *replicas
-            .first()
-            .unwrap_or_else(|| panic!("node {master} has no replica"))
+        *replicas.first().unwrap_or_else(|| panic!("node {master} has no replica"))
     }
 
     /// Swaps `master` and its replica without losing a write, and returns the new master.
@@ -131,9 +123,7 @@ impl Cluster {
     /// [`kill_master`](Self::kill_master) loses acknowledged writes. That ends the stall.
     pub async fn stall_replication(&self, master: usize) {
         self.wait_for_replication(master).await;
-        self.node(self.replica_of(master).await)
-            .stall_replication()
-            .await;
+        self.node(self.replica_of(master).await).stall_replication().await;
     }
 
     /// Waits until the running nodes agree, every slot is served and every replica is linked.

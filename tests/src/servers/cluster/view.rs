@@ -40,10 +40,7 @@ impl Member {
             id: (*id).to_owned(),
             master: (*master != "-").then(|| (*master).to_owned()),
             failing: flags.contains("fail"),
-            slots: slots
-                .iter()
-                .filter_map(|slots| parse_range(slots))
-                .collect(),
+            slots: slots.iter().filter_map(|slots| parse_range(slots)).collect(),
         })
     }
 }

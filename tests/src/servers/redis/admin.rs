@@ -35,10 +35,7 @@ impl Redis {
 
     /// Runs a command such as `["CONFIG", "SET", "maxmemory", "1"]` with every right.
     pub async fn try_command<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
-        Cmd::new()
-            .arg(words)
-            .query_async(&mut self.admin().await?)
-            .await
+        Cmd::new().arg(words).query_async(&mut self.admin().await?).await
     }
 
     /// Like [`try_command`](Self::try_command), but panics on an error.
@@ -81,10 +78,7 @@ impl Redis {
             .iter()
             .filter_map(|(name, figures)| {
                 let calls = figures.strip_prefix("calls=")?.split(',').next()?;
-                Some((
-                    name.strip_prefix("cmdstat_")?.to_owned(),
-                    calls.parse().ok()?,
-                ))
+                Some((name.strip_prefix("cmdstat_")?.to_owned(), calls.parse().ok()?))
             })
             .filter(|(name, _)| name != "info" && name != "auth")
             .collect()

@@ -47,10 +47,7 @@ impl RedisBuilder {
     pub fn user(mut self, name: &str, password: &str, rules: &str) -> Self {
         self.user = Some((name.to_owned(), password.to_owned()));
         self.password.get_or_insert_with(|| "admin".to_owned());
-        self.config(format!(
-            "user {name} on {:?} {rules}",
-            format!(">{password}")
-        ))
+        self.config(format!("user {name} on {:?} {rules}", format!(">{password}")))
     }
 
     /// Accepts only TLS. See [`Redis::certificates`].
@@ -83,13 +80,8 @@ impl RedisBuilder {
         let certificates = self
             .tls
             .then(|| Certificates::generate(directory.path()).expect("generate certificates"));
-        let redis = Redis {
-            process: Mutex::new(None),
-            directory,
-            port,
-            certificates,
-            settings: self,
-        };
+        let redis =
+            Redis { process: Mutex::new(None), directory, port, certificates, settings: self };
         redis.restart().await;
         redis
     }
@@ -102,11 +94,7 @@ impl RedisBuilder {
             "repl-diskless-sync-delay 0".to_owned(),
         ];
         if self.tls {
-            let required = if self.client_certificates {
-                "yes"
-            } else {
-                "no"
-            };
+            let required = if self.client_certificates { "yes" } else { "no" };
             lines.extend([
                 "port 0".to_owned(),
                 format!("tls-port {port}"),

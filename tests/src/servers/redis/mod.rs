@@ -53,11 +53,7 @@ impl Redis {
 
     /// The same URL with another port, such as a proxy's.
     pub fn url_through(&self, port: u16) -> String {
-        let scheme = if self.certificates.is_some() {
-            "rediss"
-        } else {
-            "redis"
-        };
+        let scheme = if self.certificates.is_some() { "rediss" } else { "redis" };
         format!("{scheme}://{}", self.authority([port]))
     }
 
@@ -68,18 +64,13 @@ impl Redis {
             (None, Some(password)) => format!(":{}@", escape(password)),
             (None, None) => String::new(),
         };
-        let hosts: Vec<_> = ports
-            .into_iter()
-            .map(|port| format!("127.0.0.1:{port}"))
-            .collect();
+        let hosts: Vec<_> = ports.into_iter().map(|port| format!("127.0.0.1:{port}")).collect();
         credentials + &hosts.join(",")
     }
 
     /// The certificates of a server that was started with TLS.
     pub fn certificates(&self) -> &Certificates {
-        self.certificates
-            .as_ref()
-            .expect("the server was started without TLS")
+        self.certificates.as_ref().expect("the server was started without TLS")
     }
 
     /// Whether it has not been killed since it last started.
@@ -95,11 +86,7 @@ impl Redis {
     /// Kills it if it runs, then starts it on the same port, from its last snapshot if it has one.
     pub async fn restart(&self) {
         self.kill();
-        let name = if self.settings.valkey {
-            "valkey-server"
-        } else {
-            "redis-server"
-        };
+        let name = if self.settings.valkey { "valkey-server" } else { "redis-server" };
         let mut command = Command::new(program::find(name));
         command.arg(CONFIG_FILE).args(&self.settings.args);
         let mut process = Process::spawn(&mut command, self.directory.path(), "KILL");

@@ -33,11 +33,7 @@ impl Certificates {
         fs::write(directory.join("server.pem"), certificate)?;
         fs::write(directory.join("server.key"), key)?;
         let (client_certificate, client_key) = issue("client")?;
-        Ok(Self {
-            ca: authority.pem(),
-            client_certificate,
-            client_key,
-        })
+        Ok(Self { ca: authority.pem(), client_certificate, client_key })
     }
 }
 
