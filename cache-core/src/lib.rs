@@ -1,1 +1,47 @@
-//! The runtime.
+#![doc = include_str!("crate.md")]
+#![warn(missing_docs)]
+
+mod backoff;
+mod builder;
+mod cache;
+mod clock;
+mod codec;
+mod entity;
+mod error;
+mod key;
+mod local;
+mod stats;
+mod store;
+mod sync;
+mod task;
+mod tiered;
+mod value;
+
+pub use builder::{Builder, Eviction};
+pub use cache::{
+    Blocking, Cache, ChangeEvent, ChangeSet, Changes, Event, MultiIndexCache, ReadOptions, Saved,
+    WeakCache, Writer,
+};
+#[cfg(feature = "msgpack")]
+pub use codec::MessagePack;
+pub use codec::{Codec, Json};
+pub use error::{BoxError, Error, ErrorKind};
+pub use multi_index_cache_derive::MultiIndexCache;
+pub use stats::Stats;
+pub use store::{MemoryStore, Store};
+#[cfg(feature = "redis")]
+pub use store::{RedisStore, RedisStoreBuilder};
+pub use tiered::{Expiry, Health};
+pub use value::{ValueCache, ValueWriter};
+
+/// What the derive's output calls. It is no part of the public API, and changes with any release.
+#[doc(hidden)]
+pub mod __private {
+    pub use futures_util::future::BoxFuture;
+    pub use serde_json::from_str as from_json;
+
+    pub use crate::cache::generated::*;
+    pub use crate::entity::{Entity, Index, IndexKind, KeyPart, KeyVisitor, Query};
+    pub use crate::key::{Key, KeySpace};
+    pub use crate::tiered::Source;
+}

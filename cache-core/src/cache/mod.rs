@@ -1,0 +1,133 @@
+//! The entity cache: the typed handles that the derive's output wraps.
+
+mod blocking;
+mod build;
+mod change_set;
+mod changes;
+pub(crate) mod generated;
+mod keyed;
+mod read;
+mod writer;
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::{Arc, OnceLock, Weak};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::entity::Entity;
+use crate::key::Key;
+use crate::tiered::{Node, Source, Upstream};
+
+pub use blocking::Blocking;
+pub use change_set::ChangeSet;
+pub use changes::{ChangeEvent, Changes, Event};
+pub use read::ReadOptions;
+pub use writer::{Saved, Writer};
+
+/// An entity with a cache. Derive it; its hidden items may change with any release.
+pub trait MultiIndexCache: Entity + Serialize + DeserializeOwned {
+    /// The generated cache, such as `UserCache`.
+    type Cache;
+    /// The generated writer-only handle, such as `UserCacheWriter`.
+    type Writer;
+    /// The generated enum with a variant for each index, such as `UserCacheKey`.
+    type Key: Send + Sync;
+
+    #[doc(hidden)]
+    const NAME: &'static str;
+    #[doc(hidden)]
+    const NAME_IS_DEFAULT: bool;
+    /// The fields, their attributes and the version, as text.
+    #[doc(hidden)]
+    const SHAPE: &'static str;
+
+    #[doc(hidden)]
+    fn wrap_cache(cache: Cache<Self>) -> Self::Cache;
+    #[doc(hidden)]
+    fn wrap_writer(writer: Writer<Self>) -> Self::Writer;
+    #[doc(hidden)]
+    fn typed_key(key: &Key) -> Option<Self::Key>;
+    /// `PartialEq` where the entity has it, and true otherwise.
+    #[doc(hidden)]
+    fn may_be_equal(one: &Self, other: &Self) -> bool;
+}
+
+/// What every generated cache dereferences to: the calls that do not name an index.
+/// It dereferences in turn to the [`Writer`].
+pub struct Cache<E>(Writer<E>);
+
+impl<E: MultiIndexCache> Cache<E> {
+    /// The writes of all nodes from now on, as this node learns of them.
+    pub fn changes(&self) -> Changes<E> {
+        Changes::new(self.0.tiers.notices.subscribe())
+    }
+
+    /// A handle that does not keep the cache running.
+    pub fn downgrade(&self) -> WeakCache<E> {
+        let weak = WeakCache(Arc::default());
+        weak.point_at(self);
+        weak
+    }
+
+    pub(crate) fn as_upstream(&self) -> Arc<dyn Upstream> {
+        self.0.node.clone()
+    }
+}
+
+impl<E> Deref for Cache<E> {
+    type Target = Writer<E>;
+
+    #[inline]
+    fn deref(&self) -> &Writer<E> {
+        &self.0
+    }
+}
+
+impl<E> Clone for Cache<E> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<E> fmt::Debug for Cache<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").finish_non_exhaustive()
+    }
+}
+
+/// A handle for a loader that reads its own cache. A strong one would keep both alive for ever.
+pub struct WeakCache<E>(Arc<OnceLock<WeakParts<E>>>);
+
+struct WeakParts<E> {
+    node: Weak<Node<E>>,
+    source: Option<Weak<dyn Source<E>>>,
+}
+
+impl<E: MultiIndexCache> WeakCache<E> {
+    /// The cache, from when it is built until its last handle is dropped.
+    pub fn upgrade(&self) -> Option<E::Cache> {
+        let WeakParts { node, source } = self.0.get()?;
+        let writer = Writer::new(node.upgrade()?, Some(source.as_ref()?.upgrade()?));
+        Some(E::wrap_cache(Cache(writer)))
+    }
+
+    fn point_at(&self, cache: &Cache<E>) {
+        let (node, source) =
+            (Arc::downgrade(&cache.node), cache.source.as_ref().map(Arc::downgrade));
+        let _ = self.0.set(WeakParts { node, source });
+    }
+}
+
+impl<E> Clone for WeakCache<E> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<E> fmt::Debug for WeakCache<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("WeakCache").finish_non_exhaustive()
+    }
+}

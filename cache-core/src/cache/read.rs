@@ -1,0 +1,172 @@
+//! Typed reads.
+
+use std::slice;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::{Cache, MultiIndexCache};
+use crate::entity::Query;
+use crate::error::Error;
+use crate::key::Key;
+use crate::local::Cached;
+use crate::tiered::{Answer, Expiry, Reading};
+
+/// How one read differs from the usual. Pass it to a `get_by_*_with` method.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct ReadOptions {
+    cached_only: bool,
+    without_fill: bool,
+    bypass: bool,
+    with_deleted: bool,
+    expiry: Option<Expiry>,
+}
+
+impl ReadOptions {
+    /// The usual read: L1, L2, the loader, and a fill of both tiers.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Reads L1 and L2 and never loads. What is not cached gives `None`.
+    pub fn cached_only(self) -> Self {
+        Self { cached_only: true, ..self }
+    }
+
+    /// Leaves both tiers as they are, so that a scan does not push out what is hot.
+    pub fn without_fill(self) -> Self {
+        Self { without_fill: true, ..self }
+    }
+
+    /// Asks the loader, and neither reads nor fills the tiers.
+    pub fn bypass(self) -> Self {
+        Self { bypass: true, ..self }
+    }
+
+    /// Bypasses the tiers, and also returns the soft-deleted rows that the loader gives.
+    pub fn with_deleted(self) -> Self {
+        Self { with_deleted: true, ..self.bypass() }
+    }
+
+    /// A TTL (a `Duration`) or a deadline (a `SystemTime`) for what this read loads, in place
+    /// of the cache's TTL. An entry that is cached already keeps its own.
+    pub fn expiry(self, expiry: impl Into<Expiry>) -> Self {
+        Self { expiry: Some(expiry.into()), ..self }
+    }
+}
+
+type Found<E> = Option<Arc<E>>;
+
+impl<E: MultiIndexCache> Cache<E> {
+    async fn answers(&self, keys: &[Key], options: ReadOptions) -> Result<Vec<Answer<E>>, Error> {
+        let source = self.source.as_ref().filter(|_| !options.cached_only);
+        if options.bypass {
+            let source = source
+                .ok_or_else(|| Error::config("a read cannot be both `cached_only` and `bypass`"))?;
+            return Box::pin(self.tiers.bypass(&**source, keys, options.with_deleted)).await;
+        }
+        let reading = Reading {
+            source: source.cloned(),
+            fills: !options.without_fill,
+            expiry: options.expiry,
+        };
+        self.tiers.read(keys, &reading).await
+    }
+
+    /// What L1 says of a key that gives at most one entity.
+    fn local_answer<Q: Query<E>>(&self, query: &Q, may_refresh: bool) -> Option<Found<E>> {
+        match self.tiers.peek(query, may_refresh)? {
+            Cached::Row(entity) => Some(Some(entity)),
+            Cached::Absent | Cached::Members(_) => Some(None),
+        }
+    }
+
+    /// Boxed and out of line, so that the future of a hit stays a few words.
+    #[cold]
+    fn fetch_one<Q: Query<E>>(
+        &self,
+        query: &Q,
+        options: ReadOptions,
+    ) -> BoxFuture<'_, Result<Found<E>, Error>> {
+        let key = self.tiers.local.space.key(query);
+        Box::pin(async move {
+            Ok(self.answers(slice::from_ref(&key?), options).await?.first().and_then(first_row))
+        })
+    }
+}
+
+fn first_row<E>(answer: &Answer<E>) -> Found<E> {
+    answer.rows().first().cloned()
+}
+
+/// `peek_by_*`.
+#[inline]
+pub fn peek<E: MultiIndexCache, Q: Query<E>>(cache: &Cache<E>, query: &Q) -> Found<E> {
+    cache.tiers.hit(query, Arc::clone).or_else(|| cache.local_answer(query, false)?)
+}
+
+/// `get_by_*` on a primary or unique index.
+#[inline]
+pub async fn get<E: MultiIndexCache, Q: Query<E>>(
+    cache: &Cache<E>,
+    query: Q,
+) -> Result<Found<E>, Error> {
+    if let Some(entity) = cache.tiers.hit(&query, Arc::clone) {
+        return Ok(Some(entity));
+    }
+    if let Some(found) = cache.local_answer(&query, true) {
+        return Ok(found);
+    }
+    cache.fetch_one(&query, ReadOptions::new()).await
+}
+
+/// `get_by_*_with` on a primary or unique index.
+pub async fn get_with<E: MultiIndexCache, Q: Query<E>>(
+    cache: &Cache<E>,
+    query: Q,
+    options: ReadOptions,
+) -> Result<Found<E>, Error> {
+    cache.fetch_one(&query, options).await
+}
+
+/// `get_many_by_*`.
+pub fn get_many<E: MultiIndexCache, Q: Query<E>>(
+    cache: &Cache<E>,
+    queries: impl Iterator<Item = Q>,
+    options: ReadOptions,
+) -> BoxFuture<'_, Result<Vec<Found<E>>, Error>> {
+    let (mut positions, mut keys) = (Vec::new(), Vec::new());
+    let look = |(position, query)| {
+        let hit = (!options.bypass).then(|| cache.tiers.hit(&query, Arc::clone)).flatten();
+        if hit.is_none() {
+            positions.push(position);
+            keys.push(cache.tiers.local.space.key(&query)?);
+        }
+        Ok(hit)
+    };
+    let found: Result<Vec<_>, Error> = queries.enumerate().map(look).collect();
+    Box::pin(async move {
+        let mut found = found?;
+        for (position, answer) in positions.into_iter().zip(cache.answers(&keys, options).await?) {
+            found[position] = first_row(&answer);
+        }
+        Ok(found)
+    })
+}
+
+/// `get_by_*` on a non-unique index. `None` if the list is not cached whole and may not be loaded.
+pub fn get_list<'a, E: MultiIndexCache, Q: Query<E>>(
+    cache: &'a Cache<E>,
+    query: &Q,
+    options: ReadOptions,
+) -> BoxFuture<'a, Result<Option<Vec<Arc<E>>>, Error>> {
+    let key = cache.tiers.local.space.key(query);
+    Box::pin(async move {
+        let answers = cache.answers(slice::from_ref(&key?), options).await?;
+        Ok(answers
+            .first()
+            .filter(|answer| !matches!(answer, Answer::Unknown))
+            .map(|answer| answer.rows().to_vec()))
+    })
+}

@@ -1,0 +1,177 @@
+//! The writes that take entities.
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, resume_unwind};
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+
+use super::change_set::Batch;
+use super::{ChangeSet, MultiIndexCache};
+use crate::error::Error;
+use crate::key::Key;
+use crate::stats::Stats;
+use crate::task::RunToEnd;
+use crate::tiered::{Health, Node, Source, Ticket, Tiers, Writing};
+
+/// The writes of a cache, which a generated cache and a writer-only handle both dereference to.
+///
+/// Each reaches every index, both tiers and all nodes. Apart from `save`, call them after the
+/// database has committed. Once polled, a write runs to its end even if its caller is dropped.
+/// An error of the kind [`Unfinished`](crate::ErrorKind::Unfinished) needs no retry.
+pub struct Writer<E> {
+    /// The node's, held here to spare a hit one pointer.
+    pub(super) tiers: Arc<Tiers<E>>,
+    pub(super) node: Arc<Node<E>>,
+    /// `None` in a writer-only handle.
+    pub(super) source: Option<Arc<dyn Source<E>>>,
+}
+
+impl<E: MultiIndexCache> Writer<E> {
+    pub(super) fn new(node: Arc<Node<E>>, source: Option<Arc<dyn Source<E>>>) -> Self {
+        Self { tiers: Arc::clone(&node), node, source }
+    }
+
+    /// Runs a database write and caches the row that it yields. Safe under concurrent writers:
+    /// where another write may be newer, the row is invalidated instead of stored.
+    ///
+    /// The error is the write's own. A fault of the cache is in [`Saved::cache_error`], so that
+    /// a committed write is never reported as failed.
+    pub async fn save<X: Send + 'static>(
+        &self,
+        write: impl Future<Output = Result<E, X>> + Send + 'static,
+    ) -> Result<Saved<E>, X> {
+        self.save_under(None, write).await
+    }
+
+    /// Like `save`, and invalidates `primary` on every outcome, a panic included.
+    pub(super) async fn save_under<X: Send + 'static>(
+        &self,
+        primary: Option<Result<Key, Error>>,
+        write: impl Future<Output = Result<E, X>> + Send + 'static,
+    ) -> Result<Saved<E>, X> {
+        let writer = self.clone();
+        let saving = async move {
+            let ticket = writer.tiers.write_ticket();
+            let outcome =
+                AssertUnwindSafe(write).catch_unwind().await.map(|outcome| outcome.map(Arc::new));
+            let mut batch = Batch::new();
+            if let Ok(Ok(entity)) = &outcome {
+                batch.store(&writer, entity.clone());
+            }
+            batch.also_invalidate(primary);
+            let cache_error = batch.write(&writer, ticket, Writing::FENCED).await.outcome.err();
+            let entity = outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
+            Ok(Saved { entity, cache_error })
+        };
+        RunToEnd::new(&self.tiers.runtime, saving).await
+    }
+
+    /// Caches an entity that the caller vouches is the newest version. A write that reaches
+    /// the cache after this call is made still wins, even if this future is late.
+    pub fn put(&self, entity: E) -> impl Future<Output = Result<(), Error>> + Send + '_ {
+        self.put_many([entity])
+    }
+
+    /// [`put`](Self::put) in bulk.
+    pub fn put_many<I: IntoIterator<Item = E>>(
+        &self,
+        entities: I,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, E, I> {
+        let ticket = self.tiers.write_ticket();
+        let mut batch = Batch::new();
+        entities.into_iter().for_each(|entity| batch.store(self, Arc::new(entity)));
+        self.apply(batch, ticket)
+    }
+
+    /// Invalidates an entity after an insert, update or delete, under its keys and those of
+    /// whatever copy is cached.
+    pub async fn invalidate(&self, entity: &E) -> Result<(), Error> {
+        self.invalidate_many([entity]).await
+    }
+
+    /// [`invalidate`](Self::invalidate) in bulk.
+    pub fn invalidate_many<'a, I: IntoIterator<Item = &'a E>>(
+        &self,
+        entities: I,
+    ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, E, I> {
+        let mut batch = Batch::new();
+        entities.into_iter().for_each(|entity| batch.invalidate(self, None, Some(entity)));
+        self.apply(batch, Ticket::default())
+    }
+
+    /// Invalidates the keys of both versions of an entity.
+    pub async fn invalidate_change(&self, original: &E, modified: &E) -> Result<(), Error> {
+        let mut batch = Batch::new();
+        batch.invalidate(self, Some(original), Some(modified));
+        self.apply(batch, Ticket::default()).await
+    }
+
+    /// Starts collecting the changes of a database transaction.
+    pub fn change_set(&self) -> ChangeSet<E> {
+        ChangeSet::new(self.clone())
+    }
+
+    /// Drops every entity of this type in this namespace, on all nodes, in constant time.
+    pub async fn clear(&self) -> Result<(), Error> {
+        self.node.clear().await
+    }
+
+    /// A barrier: afterwards this node reflects every write that any node had finished before
+    /// the call, and its own queued writes have reached the store.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.tiers.sync().await
+    }
+
+    /// This node's counters.
+    pub fn stats(&self) -> Stats {
+        self.tiers.stats()
+    }
+
+    /// How this node stands with its store.
+    pub fn health(&self) -> Health {
+        self.tiers.health()
+    }
+
+    pub(super) async fn apply(&self, batch: Batch<E>, ticket: Ticket) -> Result<(), Error> {
+        let writer = self.clone();
+        let writing = async move { batch.write(&writer, ticket, Writing::FENCED).await.outcome };
+        RunToEnd::new(&self.tiers.runtime, writing).await
+    }
+}
+
+impl<E> Clone for Writer<E> {
+    fn clone(&self) -> Self {
+        Self { tiers: self.tiers.clone(), node: self.node.clone(), source: self.source.clone() }
+    }
+}
+
+impl<E> fmt::Debug for Writer<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Writer").finish_non_exhaustive()
+    }
+}
+
+/// A database write that has succeeded.
+pub struct Saved<E> {
+    entity: Arc<E>,
+    cache_error: Option<Error>,
+}
+
+impl<E> Saved<E> {
+    /// The row that the write yielded.
+    pub fn entity(&self) -> &Arc<E> {
+        &self.entity
+    }
+
+    /// Why the cache's part of the write is not finished, if it is not.
+    pub fn cache_error(&self) -> Option<&Error> {
+        self.cache_error.as_ref()
+    }
+}
+
+impl<E> fmt::Debug for Saved<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Saved").field("cache_error", &self.cache_error).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,201 @@
+//! Reading L1.
+
+use std::sync::Arc;
+
+use super::Local;
+use super::edit::Editor;
+use super::notes::Note;
+use super::slot::{Flag, Slot, State};
+use super::table::Table;
+use crate::clock::Tick;
+use crate::entity::{Entity, IndexKind, PRIMARY, Query};
+use crate::key::{Key, KeyHash, KeySpace};
+
+/// What L1 holds for a key.
+pub(crate) enum Cached<E> {
+    Row(Arc<E>),
+    Absent,
+    Members(Arc<[Key]>),
+}
+
+pub(crate) struct Hit<E> {
+    pub(crate) cached: Cached<E>,
+    pub(crate) expires: Tick,
+    /// It expires soon, and nobody has started to refresh it.
+    pub(crate) refresh_due: bool,
+}
+
+/// A key to look up, borrowed or owned. Tables are keyed by hashes, so each find is confirmed.
+pub(crate) trait Probe<E> {
+    fn index(&self) -> usize;
+    fn hash(&self, space: &KeySpace) -> KeyHash;
+    fn confirmed_by(&self, entity: &E) -> bool;
+    fn is(&self, key: &Key) -> bool;
+}
+
+impl<E, Q: Query<E>> Probe<E> for &Q {
+    fn index(&self) -> usize {
+        Q::INDEX
+    }
+
+    fn hash(&self, space: &KeySpace) -> KeyHash {
+        space.hash(*self)
+    }
+
+    fn confirmed_by(&self, entity: &E) -> bool {
+        self.is_field_of(entity)
+    }
+
+    fn is(&self, key: &Key) -> bool {
+        key.is(*self)
+    }
+}
+
+impl<E: Entity> Probe<E> for Key {
+    fn index(&self) -> usize {
+        self.index()
+    }
+
+    fn hash(&self, _: &KeySpace) -> KeyHash {
+        self.local_hash()
+    }
+
+    fn confirmed_by(&self, entity: &E) -> bool {
+        self.belongs_to(entity)
+    }
+
+    fn is(&self, key: &Key) -> bool {
+        self == key
+    }
+}
+
+impl<E: Entity> Local<E> {
+    /// The hot path: an entity that needs no upkeep. [`Self::get`] covers all the rest.
+    #[inline]
+    pub(crate) fn get_settled<Q: Query<E>, T>(
+        &self,
+        query: &Q,
+        take: impl FnOnce(&Arc<E>) -> T,
+    ) -> Option<T> {
+        let now = Tick::now();
+        if !self.is_trusted(now) {
+            return None;
+        }
+        self.entities(Q::INDEX).read(self.space.hash(query), |slot| {
+            let state = slot.state();
+            (self.ageing.is_settled(state, now) && query.is_field_of(&slot.value)).then(|| {
+                slot.count_use(state);
+                take(&slot.value)
+            })
+        })
+    }
+
+    /// A live entry, counted as used. The caller has checked that L1 is trusted.
+    pub(crate) fn get(&self, probe: &impl Probe<E>, now: Tick) -> Option<Hit<E>> {
+        let (cached, state) = self.find(probe, |state| state.with_uses(state.uses() + 1))?;
+        if !self.ageing.is_live(state, now) {
+            return None;
+        }
+        if self.ageing.wants_touch(state, now) {
+            match &cached {
+                Cached::Row(entity) if state.has(Flag::Old) => Editor::new(self).rejuvenate(entity),
+                Cached::Row(entity) => {
+                    self.update_row(entity, |state| self.ageing.touched(state, now))
+                }
+                _ => {
+                    drop(self.find(probe, |state| {
+                        self.ageing.touched(state, now).with(Flag::Old, false)
+                    }))
+                }
+            }
+        }
+        let refresh_due = self.ageing.is_ending(state, now)
+            && !state.has(Flag::Refreshing)
+            && !matches!(cached, Cached::Absent);
+        Some(Hit { cached, expires: state.expires(), refresh_due })
+    }
+
+    /// An entity or a list that the fail-safe may serve. An invalidated one is no longer here.
+    pub(crate) fn get_expired(&self, key: &Key, now: Tick) -> Option<Cached<E>> {
+        let (cached, state) = self.find(key, |state| state)?;
+        (self.ageing.is_kept(state, now) && !matches!(cached, Cached::Absent)).then_some(cached)
+    }
+
+    /// Whatever is held under the key, however old: a writer learns further keys from it.
+    pub(crate) fn held(&self, key: &Key) -> Option<Cached<E>> {
+        self.find(key, |state| state).map(|(cached, _)| cached)
+    }
+
+    pub(crate) fn held_row(&self, key: &Key) -> Option<Arc<E>> {
+        if let Cached::Row(entity) = self.held(key)? { Some(entity) } else { None }
+    }
+
+    /// True once for each entry, so that a failing loader is not asked again on every hit.
+    pub(crate) fn claim_refresh(&self, key: &Key) -> bool {
+        let found = self.find(key, |state| state.with(Flag::Refreshing, true));
+        found.is_some_and(|(_, before)| !before.has(Flag::Refreshing))
+    }
+
+    /// Passes the entry's state through `change`, and returns the state from before.
+    fn find(
+        &self,
+        probe: &impl Probe<E>,
+        change: impl Fn(State) -> State,
+    ) -> Option<(Cached<E>, State)> {
+        let hash = probe.hash(&self.space);
+        let note = |table: &Table<Note>| {
+            table.read(hash, |slot| {
+                let members = probe.is(&slot.value.key).then(|| slot.value.members.clone())?;
+                Some((members.map_or(Cached::Absent, Cached::Members), slot.update(&change)))
+            })
+        };
+        let linked = |slot: &Slot<Arc<E>>| {
+            let entity = probe.confirmed_by(&slot.value).then(|| slot.value.clone())?;
+            Some((Cached::Row(entity), slot.update(&change)))
+        };
+        let keyed = |slot: &Slot<(Key, Arc<E>)>| {
+            let entity = probe.is(&slot.value.0).then(|| slot.value.1.clone())?;
+            Some((Cached::Row(entity), slot.update(&change)))
+        };
+        match E::INDEXES[probe.index()].kind {
+            IndexKind::Primary => self.rows.read(hash, linked).or_else(|| note(&self.absent)),
+            IndexKind::Unique => (self.links.read(hash, linked))
+                .or_else(|| self.keyed_links.read(hash, keyed))
+                .or_else(|| note(&self.absent)),
+            IndexKind::List => note(&self.lists),
+        }
+    }
+
+    #[inline]
+    fn entities(&self, index: usize) -> &Table<Arc<E>> {
+        if index == PRIMARY { &self.rows } else { &self.links }
+    }
+
+    /// Changes the state of an installed entity under all its keys.
+    pub(super) fn update_row(&self, entity: &Arc<E>, change: impl Fn(State) -> State) {
+        self.rows.read(self.space.primary_hash(&**entity), |slot| {
+            Arc::ptr_eq(&slot.value, entity).then(|| slot.update(&change))
+        });
+        self.update_links(entity, change, |_| ());
+    }
+
+    /// Changes the state of each link to the entity, and shows `seen` the states from before.
+    pub(super) fn update_links(
+        &self,
+        entity: &Arc<E>,
+        change: impl Fn(State) -> State,
+        mut seen: impl FnMut(State),
+    ) {
+        self.space.each_hash(&**entity, IndexKind::Unique, |hash| {
+            let linked = |slot: &Slot<Arc<E>>| {
+                Arc::ptr_eq(&slot.value, entity).then(|| slot.update(&change))
+            };
+            let keyed = |slot: &Slot<(Key, Arc<E>)>| {
+                Arc::ptr_eq(&slot.value.1, entity).then(|| slot.update(&change))
+            };
+            let before =
+                self.links.read(hash, linked).or_else(|| self.keyed_links.read(hash, keyed));
+            before.into_iter().for_each(&mut seen);
+        });
+    }
+}

@@ -1,0 +1,102 @@
+//! L2: the shared tier and its bus.
+
+mod layout;
+mod memory;
+mod protocol;
+#[cfg(feature = "redis")]
+mod redis;
+
+use std::any::TypeId;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+
+use crate::clock::Tick;
+use crate::error::Error;
+
+#[cfg(feature = "redis")]
+pub use self::redis::{RedisStore, RedisStoreBuilder};
+pub(crate) use layout::{FORMAT, Layout, Partition, Topic, escape};
+pub use memory::MemoryStore;
+pub(crate) use protocol::*;
+
+/// A shared tier: [`MemoryStore`], or `RedisStore`. Sealed, so that the protocol can change.
+pub trait Store: sealed::Sealed {}
+
+impl<T: sealed::Sealed> Store for T {}
+
+pub(crate) mod sealed {
+    pub struct Handle(pub(crate) std::sync::Arc<dyn super::Backend>);
+
+    pub trait Sealed {
+        fn handle(&self) -> Handle;
+    }
+
+    impl<T: Sealed> Sealed for &T {
+        fn handle(&self) -> Handle {
+            (**self).handle()
+        }
+    }
+}
+
+pub(crate) trait Backend: Send + Sync {
+    fn layout(&self) -> Layout;
+
+    /// The deadline of one call.
+    fn timeout(&self) -> Duration;
+
+    /// Whether a cache may be built while the store is away.
+    fn starts_lazily(&self) -> bool;
+
+    fn default_names(&self) -> &DefaultNames;
+
+    /// Dropping the region ends its subscriptions.
+    fn open(self: Arc<Self>, topic: &Topic) -> Box<dyn Region>;
+}
+
+/// One cache's share of a store: a ledger, entries and a channel in each partition.
+pub(crate) trait Region: Send + Sync {
+    /// Runs each request as one atomic step, all in one round trip, and answers in their order.
+    fn run<'a>(&'a self, requests: &'a [Request<'a>]) -> BoxFuture<'a, Vec<Result<Reply, Error>>>;
+
+    /// Deletes the entries whose key text starts so, in small steps and past the fence.
+    fn purge<'a>(&'a self, prefix: &'a str) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// Subscribes, and names the server that each partition is heard from. The listener gets
+    /// a proof of life at least once per `heartbeat`.
+    fn listen<'a>(
+        &'a self,
+        partitions: &'a [Partition],
+        listener: Weak<dyn Listener>,
+        heartbeat: Duration,
+    ) -> BoxFuture<'a, Vec<Result<ServerId, Error>>>;
+
+    /// False while a circuit breaker is open.
+    fn is_reachable(&self) -> bool;
+}
+
+/// Called on the connection's own task, in the order of the wire. So there is no queue to
+/// bound, and a proof of life follows the messages that came before it.
+pub(crate) trait Listener: Send + Sync {
+    fn message(&self, partition: Partition, message: &[u8]);
+
+    /// Every message published before `as_of` has been delivered.
+    fn alive(&self, partition: Partition, as_of: Tick);
+
+    /// The subscription has ended.
+    fn lost(&self, partition: Partition);
+}
+
+/// Which Rust type took each name by default.
+#[derive(Default)]
+pub(crate) struct DefaultNames(Mutex<HashMap<Topic, TypeId>>);
+
+impl DefaultNames {
+    /// False if another type has the name.
+    pub(crate) fn claim(&self, topic: &Topic, owner: TypeId) -> bool {
+        *self.0.lock().entry(topic.clone()).or_insert(owner) == owner
+    }
+}

@@ -1,0 +1,223 @@
+//! The requests that every store answers.
+
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use super::layout::{FORMAT, Partition};
+use crate::clock::Life;
+use crate::key::Key;
+
+macro_rules! random_id {
+    ($($(#[$doc:meta])* $name:ident,)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub(crate) struct $name(pub(crate) u64);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:016x}", self.0)
+            }
+        }
+    )*};
+}
+
+random_id! {
+    /// One life of a ledger. Epochs have no order.
+    Epoch,
+    /// One run of one server.
+    ServerId,
+    /// One load's claim to a lease.
+    LeaseToken,
+    /// The node that published a message.
+    Origin,
+}
+
+/// Unique across processes. A shared generator would not do: an application may seed it.
+pub(crate) fn unique_id() -> u64 {
+    static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    KEYS.hash_one(COUNT.fetch_add(1, Ordering::Relaxed))
+}
+
+pub(crate) fn parse_id(hex: &str) -> Option<u64> {
+    u64::from_str_radix(hex, 16).ok().filter(|_| hex.len() == 16)
+}
+
+/// How many invalidations a ledger has seen in its epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Sequence(pub(crate) u64);
+
+impl Sequence {
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// A point in one ledger's history. As a ticket, it is what the holder had seen when it began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Position {
+    pub(crate) epoch: Epoch,
+    pub(crate) sequence: Sequence,
+}
+
+impl Position {
+    pub(crate) fn next(self) -> Self {
+        Self { sequence: self.sequence.next(), ..self }
+    }
+
+    /// A message as the store publishes it.
+    pub(crate) fn stamp(self, body: &str) -> String {
+        format!("{FORMAT}:{}:{}:{body}", self.epoch, self.sequence.0)
+    }
+
+    /// The inverse of [`Self::stamp`].
+    pub(crate) fn unstamp(message: &[u8]) -> Option<(Self, &str)> {
+        let mut parts = str::from_utf8(message).ok()?.splitn(4, ':');
+        parts.next().filter(|&format| format == FORMAT)?;
+        let epoch = Epoch(parse_id(parts.next()?)?);
+        let sequence = Sequence(parts.next()?.parse().ok()?);
+        Some((Self { epoch, sequence }, parts.next()?))
+    }
+}
+
+pub(crate) struct Request<'a> {
+    pub(crate) partition: Partition,
+    /// A ledger that is behind the ticket has been rolled back, and is made anew.
+    pub(crate) ticket: Option<Position>,
+    pub(crate) op: Op<'a>,
+}
+
+pub(crate) enum Op<'a> {
+    /// Only reads the ledger.
+    Ledger,
+    /// Starts a new epoch, which voids every entry and ticket, and announces it.
+    Renew,
+    /// Entries whose payload starts with `shape`. A miss takes the lease, if one is offered.
+    Read { keys: Vec<&'a Key>, shape: &'a str, lease: Option<Lease> },
+    /// Applies what the fence admits, and gives back the token's leases. Publishes nothing.
+    Fill { entries: Vec<&'a Entry>, token: LeaseToken },
+    /// Marks every key, stores or deletes it, and publishes.
+    Write { entries: Vec<&'a Entry>, fencing: Fencing, message: String },
+    /// Changes one entry as its present content decides. Marks and publishes only if it did.
+    Update { key: &'a Key, shape: &'a str, update: &'a Update<'a>, message: String },
+}
+
+impl Op<'_> {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Ledger => "ledger",
+            Self::Renew => "renew",
+            Self::Read { .. } => "read",
+            Self::Fill { .. } => "fill",
+            Self::Write { .. } => "write",
+            Self::Update { .. } => "update",
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fencing {
+    /// A value is stored only where the fence would admit a fill.
+    ByTicket,
+    /// The last value to arrive stands.
+    LastWins,
+    /// Also refuses every older ticket from now on.
+    RaiseFloor,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Lease {
+    pub(crate) token: LeaseToken,
+    pub(crate) life: Duration,
+}
+
+pub(crate) struct Entry {
+    pub(crate) key: Key,
+    pub(crate) action: Action,
+    /// For a write: send back what was there.
+    pub(crate) recall: bool,
+}
+
+pub(crate) enum Action {
+    Put(Value),
+    Remove,
+    /// In a fill: only give back the lease.
+    Release,
+}
+
+#[derive(Clone)]
+pub(crate) struct Value {
+    pub(crate) payload: Vec<u8>,
+    pub(crate) life: Life,
+}
+
+pub(crate) enum Update<'a> {
+    /// Replaces or removes the entry if it is as expected.
+    Swap {
+        expected: Expected<'a>,
+        payload: Option<&'a [u8]>,
+        life: Life,
+        /// An entry that exists keeps the time that it has left.
+        keep_life: bool,
+    },
+    /// Combines with a number whose decimal text follows `head`, or makes one that lives for `life`.
+    Number { arithmetic: Arithmetic, operand: i64, head: &'a [u8], life: Life },
+    /// Sets the time left of an entry that exists.
+    Expire(Life),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Expected<'a> {
+    Absent,
+    Present,
+    Payload(&'a [u8]),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Arithmetic {
+    Add,
+    Max,
+    Min,
+}
+
+pub(crate) struct Reply {
+    /// The ledger after the request.
+    pub(crate) position: Position,
+    pub(crate) server: ServerId,
+    /// One for each key of the request.
+    pub(crate) items: Vec<Item>,
+}
+
+pub(crate) struct Item {
+    pub(crate) status: Status,
+    /// What a read found, what a write recalled, or what an update left.
+    pub(crate) value: Option<Value>,
+}
+
+/// The numbers are those of the Redis scripts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    /// Found, stored, removed or changed, as asked.
+    Done = 1,
+    /// A read found nothing, or an update's condition did not hold.
+    Unmet = 2,
+    /// A read found what it cannot use. It is a miss.
+    Foreign = 3,
+    /// A read found another load's lease.
+    Leased = 4,
+    /// The fence refused the value.
+    Refused = 5,
+    /// The store has no room for the value.
+    NoRoom = 6,
+    Overflow = 7,
+    NotANumber = 8,
+}
+
+impl From<Status> for Item {
+    fn from(status: Status) -> Self {
+        Self { status, value: None }
+    }
+}

@@ -1,0 +1,184 @@
+//! Sends requests to their masters within one deadline, and decides what may be sent again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use redis::{RedisError, Value};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::faults;
+use super::names::Names;
+use super::router::Router;
+use super::script::{self, Encoder, Manner};
+use super::server::{Line, Server};
+use crate::error::{Error, ErrorKind};
+use crate::store::{Fencing, Op, Reply, Request};
+
+const MIGRATION_PAUSE: Duration = Duration::from_millis(20);
+
+struct Call<'a> {
+    request: &'a Request<'a>,
+    manner: Manner,
+    resent: bool,
+    /// The last error, while the call is to be tried again.
+    outcome: Result<Reply, Error>,
+    next: Next,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Next {
+    Send,
+    /// Send when the topology has been read again.
+    Reroute,
+    /// Send when a slot has had time to finish moving.
+    Pause,
+    Finished,
+}
+
+pub(super) async fn run(
+    router: &Router,
+    names: &Names,
+    requests: &[Request<'_>],
+) -> Vec<Result<Reply, Error>> {
+    let deadline = Instant::now() + router.connector.timeout;
+    let unsent = || Error::unavailable("the call was not sent to Redis");
+    let new_call = |request| Call {
+        request,
+        manner: Manner::default(),
+        resent: false,
+        outcome: Err(unsent()),
+        next: Next::Send,
+    };
+    let mut calls: Vec<Call<'_>> = requests.iter().map(new_call).collect();
+    loop {
+        let mut batches: Vec<(Arc<Server>, Vec<&mut Call<'_>>)> = Vec::new();
+        for call in calls.iter_mut().filter(|call| call.next != Next::Finished) {
+            match router.route(call.request.partition) {
+                Ok(server) => {
+                    match batches.iter_mut().find(|(other, _)| Arc::ptr_eq(other, &server)) {
+                        Some((_, batch)) => batch.push(call),
+                        None => batches.push((server, vec![call])),
+                    }
+                }
+                Err(error) => call.finish(Err(error)),
+            }
+        }
+        join_all(
+            batches.into_iter().map(|(server, batch)| send(router, names, server, batch, deadline)),
+        )
+        .await;
+
+        let any = |next| calls.iter().any(|call| call.next == next);
+        if any(Next::Reroute) {
+            router.refresh(deadline).await;
+        } else if any(Next::Pause) {
+            sleep(MIGRATION_PAUSE).await;
+        } else if !any(Next::Send) {
+            break;
+        }
+        // A call that is sent with no time left would be taken for a dead server.
+        if Instant::now() + router.connector.timeout / 4 >= deadline {
+            break;
+        }
+    }
+    if calls.iter().any(|call| call.outcome.is_err()) {
+        router.doubt();
+    }
+    calls.into_iter().map(|call| call.outcome).collect()
+}
+
+async fn send(
+    router: &Router,
+    names: &Names,
+    server: Arc<Server>,
+    mut batch: Vec<&mut Call<'_>>,
+    deadline: Instant,
+) {
+    let mut line = match server.line(deadline).await {
+        Ok(line) => line,
+        Err(error) => return batch.iter_mut().for_each(|call| call.finish(Err(error.clone()))),
+    };
+    let encoder = Encoder { names, layout: router.layout, server: line.connection.server };
+    let mut commands = redis::Pipeline::with_capacity(batch.len());
+    for call in &batch {
+        commands.add_command(encoder.command(call.request, call.manner));
+    }
+    let replies = line.connection.wire.send_packed_commands(&commands, 0, batch.len());
+    match timeout_at(deadline, replies).await {
+        Ok(Ok(replies)) => {
+            for (call, reply) in batch.into_iter().zip(replies) {
+                call.answered(reply, &server, &line);
+            }
+        }
+        Ok(Err(error)) => {
+            server.hang_up(&line, None);
+            let error = faults::describe(&server.address, &error);
+            batch.iter_mut().for_each(|call| call.unanswered(&error, true));
+        }
+        Err(_) => {
+            let error = faults::timed_out(&server.address);
+            server.hang_up(&line, Some(error.clone()));
+            batch.iter_mut().for_each(|call| call.unanswered(&error, false));
+        }
+    }
+}
+
+impl Call<'_> {
+    fn finish(&mut self, outcome: Result<Reply, Error>) {
+        (self.outcome, self.next) = (outcome, Next::Finished);
+    }
+
+    fn answered(&mut self, reply: Value, server: &Server, line: &Line) {
+        let op = &self.request.op;
+        let Value::ServerError(error) = reply else {
+            let reply = script::reply(reply, op, self.manner, line.connection.server);
+            let senseless = || {
+                Error::unavailable(format!(
+                    "Redis at {} gave a reply that makes no sense",
+                    server.address
+                ))
+            };
+            return self.finish(reply.ok_or_else(senseless));
+        };
+        // A reader is better off with its loader than with a wait.
+        let may_wait = !matches!(op, Op::Read { .. } | Op::Fill { .. });
+        let stores = matches!(op, Op::Fill { .. } | Op::Write { .. });
+        // The server refuses all of these before the script starts.
+        self.next = match error.code() {
+            "NOSCRIPT" if !self.manner.with_source => {
+                self.manner.with_source = true;
+                Next::Send
+            }
+            "OOM" if stores && !self.manner.without_values => {
+                self.manner.without_values = true;
+                Next::Send
+            }
+            "READONLY" => {
+                server.hang_up(line, None);
+                Next::Reroute
+            }
+            "MOVED" => Next::Reroute,
+            // ASK is not followed: the subscribers stay with the old master until the slot is gone.
+            "ASK" | "TRYAGAIN" if may_wait => Next::Pause,
+            _ => Next::Finished,
+        };
+        self.outcome = Err(faults::describe(&server.address, &RedisError::from(error)));
+    }
+
+    /// The script may have run, or may still run.
+    fn unanswered(&mut self, error: &Error, has_time: bool) {
+        match self.request.op {
+            Op::Update { .. } => self.finish(Err(Error::new(
+                ErrorKind::OutcomeUnknown,
+                format!("the outcome is unknown, and the change may have been applied: {error}"),
+            ))),
+            // Unfenced, so a second copy could undo a write that came between the two.
+            Op::Write { fencing: Fencing::LastWins, .. } => self.finish(Err(error.clone())),
+            _ if has_time && !self.resent => {
+                (self.outcome, self.next, self.resent) = (Err(error.clone()), Next::Send, true)
+            }
+            _ => self.finish(Err(error.clone())),
+        }
+    }
+}

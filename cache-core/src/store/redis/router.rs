@@ -1,0 +1,140 @@
+//! Keeps each partition pointed at its master.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::address::{Credentials, Deployment, Url};
+use super::connection::Connector;
+use super::server::Server;
+use super::topology::{Discovery, Owners};
+use crate::error::Error;
+use crate::store::{Layout, Partition};
+
+/// A deposed master goes on answering until a sentinel reaches it, so no error would tell.
+const SENTINEL_POLL: Duration = Duration::from_secs(1);
+/// However many calls fail, the topology is read no more often than this.
+const REFRESH_PAUSE: Duration = Duration::from_millis(100);
+
+type Routes = Vec<Result<Arc<Server>, Error>>;
+
+pub(super) struct Router {
+    pub(super) layout: Layout,
+    pub(super) connector: Arc<Connector>,
+    pub(super) runtime: Handle,
+    routes: watch::Sender<Routes>,
+    doubted: Arc<Notify>,
+    _follower: AbortOnDropHandle<()>,
+}
+
+impl Router {
+    /// Finds the masters, and follows them from now on whether or not that worked.
+    pub(super) async fn start(
+        url: &Url,
+        connector: Connector,
+        for_sentinels: Option<Credentials>,
+        runtime: Handle,
+    ) -> Arc<Self> {
+        let (layout, poll) = match url.deployment {
+            Deployment::Single => (Layout::SINGLE, Duration::MAX),
+            Deployment::Cluster => (Layout::CLUSTER, Duration::MAX),
+            Deployment::Sentinel { .. } => (Layout::SINGLE, SENTINEL_POLL),
+        };
+        let doubted = Arc::new(Notify::new());
+        let mut discovery = Discovery::new(url, &connector, for_sentinels, doubted.clone());
+        let owners = discovery.owners().await;
+        let router = Arc::new_cyclic(|router| Self {
+            layout,
+            connector: Arc::new(connector),
+            routes: watch::Sender::new(layout.partitions().map(|_| Err(no_master())).collect()),
+            _follower: AbortOnDropHandle::new(runtime.spawn(follow(
+                router.clone(),
+                discovery,
+                doubted.clone(),
+                poll,
+            ))),
+            runtime,
+            doubted,
+        });
+        router.adopt(owners);
+        router
+    }
+
+    /// Waits for the first attempt to connect to each master.
+    pub(super) async fn connected(&self) -> Result<(), Error> {
+        let deadline = Instant::now() + self.connector.connect_timeout + 3 * self.connector.timeout;
+        let connect = |partition| async move { self.route(partition)?.line(deadline).await };
+        try_join_all(self.layout.partitions().map(connect)).await.map(drop)
+    }
+
+    pub(super) fn route(&self, partition: Partition) -> Result<Arc<Server>, Error> {
+        self.routes.borrow()[partition.0].clone()
+    }
+
+    pub(super) fn is_reachable(&self) -> bool {
+        (self.routes.borrow().iter())
+            .all(|route| route.as_ref().is_ok_and(|server| !server.is_open()))
+    }
+
+    /// Has the topology read again soon.
+    pub(super) fn doubt(&self) {
+        self.doubted.notify_one();
+    }
+
+    /// Has the topology read again, and waits for that.
+    pub(super) async fn refresh(&self, deadline: Instant) {
+        let mut changes = self.routes.subscribe();
+        self.doubt();
+        let _ = timeout_at(deadline, changes.changed()).await;
+    }
+
+    fn adopt(&self, owners: Result<Owners, Error>) {
+        let old = self.routes.borrow().clone();
+        let mut servers: Vec<Arc<Server>> = old.iter().flatten().cloned().collect();
+        let mut server_at = |address| {
+            let known = servers.iter().find(|server| server.address == address).cloned();
+            known.unwrap_or_else(|| {
+                let server = Server::start(address, self.connector.clone(), &self.runtime);
+                servers.push(server.clone());
+                server
+            })
+        };
+        let new = match owners {
+            Ok(owners) => owners
+                .into_iter()
+                .map(|owner| owner.map(&mut server_at).ok_or_else(no_master))
+                .collect(),
+            // The masters that are known may be fine, with only the sentinels away.
+            Err(error) => {
+                old.iter().map(|route| route.clone().map_err(|_| error.clone())).collect()
+            }
+        };
+        // A server that has lost all its partitions goes with `old`, and ends its subscriptions.
+        self.routes.send_replace(new);
+    }
+}
+
+async fn follow(
+    router: Weak<Router>,
+    mut discovery: Discovery,
+    doubted: Arc<Notify>,
+    poll: Duration,
+) {
+    loop {
+        let _ = timeout(poll, doubted.notified()).await;
+        let owners = discovery.owners().await;
+        if let Some(router) = router.upgrade() {
+            router.adopt(owners);
+        }
+        sleep(REFRESH_PAUSE).await;
+    }
+}
+
+fn no_master() -> Error {
+    Error::unavailable("a part of the Redis cluster has no master")
+}

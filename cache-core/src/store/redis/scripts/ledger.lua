@@ -1,0 +1,75 @@
+-- The start of every script: reads the ledger, and makes it anew if it cannot be trusted.
+--
+-- KEYS[1]  the ledger; the entries follow
+-- ARGV[1]  this server's identity (16 hex digits), a fresh epoch (16), the ticket's epoch (16),
+--          and the ticket's sequence number
+-- ARGV[2]  what follows the ledger's key in the name of the channel
+--
+-- The ledger is one string, so that eviction takes it whole: 'mic1', the epoch, the server, and
+-- then 48-bit numbers: the sequence (number 6), the floor (7) and the marks (8 and up).
+-- The reply is the epoch, the sequence, and a status, an entry and its time left for each key.
+
+local DONE, UNMET, FOREIGN, LEASED, REFUSED, OVERFLOW, NOT_A_NUMBER = 1, 2, 3, 4, 5, 7, 8
+local call, sub = redis.call, string.sub
+local ledger, caller = KEYS[1], ARGV[1]
+local server, ticket_epoch, ticket = sub(caller, 1, 16), sub(caller, 33, 48), tonumber(sub(caller, 49))
+---@type string, integer, integer
+local epoch, sequence, floor
+
+---@param body string
+local function publish(body)
+  call('SPUBLISH', ledger .. ARGV[2], string.format('1:%s:%d:', epoch, sequence) .. body)
+end
+
+local function renew()
+  epoch, sequence, floor = sub(caller, 17, 32), 0, 0
+  call('SET', ledger, 'mic1' .. epoch .. server .. string.rep('\0', 12))
+  publish('')
+end
+
+local header = redis.pcall('GETRANGE', ledger, '0', '47')
+-- Another server's ledger came by failover, snapshot or migration, and may lack writes.
+if type(header) == 'string' and #header == 48 and sub(header, 21, 36) == server then
+  epoch = sub(header, 5, 20)
+  sequence, floor = struct.unpack('>I6I6', header, 37)
+end
+if not epoch or RENEW or (epoch == ticket_epoch and ticket > sequence) then
+  renew()
+end
+
+-- What every entry of this epoch starts with.
+local stamp = '1:' .. epoch .. ':'
+
+---@param key string
+---@return string|false entry empty for a key of another type
+local function get(key)
+  local entry = redis.pcall('GET', key)
+  if type(entry) == 'table' then
+    return ''
+  end
+  return entry
+end
+
+---@param entry string|false
+---@param prefix string
+---@return boolean
+local function starts(entry, prefix)
+  return entry and sub(entry, 1, #prefix) == prefix
+end
+
+---@param key string
+---@param payload string
+---@param life string milliseconds, or 0 for no expiry
+local function put(key, payload, life)
+  if life == '0' then
+    call('SET', key, stamp .. payload)
+  else
+    call('SET', key, stamp .. payload, 'PX', life)
+  end
+end
+
+---@param mark integer
+---@return boolean
+local function admits(mark)
+  return epoch == ticket_epoch and ticket >= floor and ticket >= mark
+end

@@ -1,0 +1,88 @@
+-- ARGV[3]  the message
+-- ARGV[4]  the key's mark
+-- ARGV[5]  the shape that the entry must have to count as present
+-- ARGV[6]  the life of the new value
+-- ARGV[7]  'expire'
+--          'swap' or 'amend' (which keeps the time left), then 'absent', 'present' or the
+--          expected payload, then the new payload (empty to remove)
+--          'add', 'max' or 'min', then what precedes the number in the payload, then the operand
+
+local key, life, action = KEYS[2], ARGV[6], ARGV[7]
+local entry = get(key)
+local current = starts(entry, stamp .. ARGV[5]) and sub(entry, #stamp + 1)
+
+---@param status integer
+---@param payload string|false
+---@return table
+local function reply(status, payload)
+  return { epoch, sequence, status, payload and stamp .. payload or 0, payload and call('PTTL', key) or 0 }
+end
+
+-- Lua's numbers are doubles, so 64-bit integers are compared as text and added by Redis.
+---@param a string
+---@param b string
+---@return boolean
+local function less(a, b)
+  local a_negative, b_negative = sub(a, 1, 1) == '-', sub(b, 1, 1) == '-'
+  if a_negative ~= b_negative then
+    return a_negative
+  elseif a_negative then
+    a, b = sub(b, 2), sub(a, 2)
+  end
+  return #a < #b or (#a == #b and a < b)
+end
+
+---@param a string
+---@param b string
+---@return string|false sum false on overflow
+local function add(a, b)
+  call('SET', key, a, 'KEEPTTL')
+  local sum = type(redis.pcall('INCRBY', key, b)) == 'number' and call('GET', key)
+  call('SET', key, entry, 'KEEPTTL')
+  return sum
+end
+
+---@type string|false, boolean
+local new, keep_life = current, action ~= 'swap' and action ~= 'expire'
+if action == 'expire' then
+  if not current then
+    return reply(UNMET, false)
+  end
+elseif action == 'swap' or action == 'amend' then
+  local expected = ARGV[8]
+  if expected ~= current and expected ~= (current and 'present' or 'absent') then
+    return reply(UNMET, current)
+  end
+  new = ARGV[9] ~= '' and ARGV[9]
+else
+  local head, number = ARGV[8], ARGV[9]
+  if current then
+    local old = starts(current, head) and string.match(sub(current, #head + 1), '^%-?%d+$')
+    if not old then
+      return reply(NOT_A_NUMBER, current)
+    elseif action == 'add' then
+      number = add(old, number)
+    elseif less(old, number) ~= (action == 'max') then
+      number = old
+    end
+    if not number then
+      return reply(OVERFLOW, current)
+    elseif number == old then
+      return reply(UNMET, current)
+    end
+  end
+  new = head .. number
+end
+
+sequence = sequence + 1
+local number = string.format('%d', sequence)
+call('BITFIELD', ledger, 'SET', 'u48', '#6', number, 'SET', 'u48', ARGV[4], number)
+publish(ARGV[3])
+if not new then
+  call('DEL', key)
+elseif current and keep_life then
+  call('SET', key, stamp .. new, 'KEEPTTL')
+else
+  put(key, new, life)
+end
+return reply(DONE, new)

@@ -1,0 +1,49 @@
+-- ARGV[3]  the message
+-- ARGV[4]  the fencing ('t' by ticket, 'l' last wins, 'f' raise the floor), and then for each
+--          entry 'r' if what was there is wanted back, or '-'
+-- then, for each entry: its mark, its payload (empty for none) and its life
+
+-- A larger old entry is not worth its transfer: the keys that it would reveal are only hints.
+local MAX_RECALL = 65536
+-- Lua passes only so many arguments to one call.
+local MARKS_PER_CALL = 500
+
+sequence = sequence + 1
+local flags, count, number = ARGV[4], #KEYS - 1, string.format('%d', sequence)
+local fencing = sub(flags, 1, 1)
+
+-- Setting a mark gives the old one. Of keys that share a bucket, the first sees the true one.
+local marks = {}
+for first = 1, math.max(count, 1), MARKS_PER_CALL do
+  local last, fields, at = math.min(first + MARKS_PER_CALL - 1, count), { 'SET', 'u48', '#6', number }, 5
+  for i = first, last do
+    fields[at], fields[at + 1], fields[at + 2], fields[at + 3] = 'SET', 'u48', ARGV[3 * i + 2], number
+    at = at + 4
+  end
+  local old = call('BITFIELD', ledger, unpack(fields))
+  for i = first, last do
+    local mark = ARGV[3 * i + 2]
+    marks[mark] = marks[mark] or old[i - first + 2]
+  end
+end
+if fencing == 'f' then
+  call('BITFIELD', ledger, 'SET', 'u48', '#7', number)
+end
+-- Before the entries, so that an error among them cannot leave a gap that nobody hears of.
+publish(ARGV[3])
+
+local reply = { epoch, sequence }
+for i = 1, count do
+  local key, payload, status = KEYS[i + 1], ARGV[3 * i + 3], DONE
+  local old = sub(flags, i + 1, i + 1) == 'r' and get(key)
+  if payload == '' then
+    call('DEL', key)
+  elseif fencing == 'l' or admits(marks[ARGV[3 * i + 2]]) then
+    put(key, payload, ARGV[3 * i + 4])
+  else
+    call('DEL', key)
+    status = REFUSED
+  end
+  reply[3 * i], reply[3 * i + 1], reply[3 * i + 2] = status, starts(old, stamp) and #old <= MAX_RECALL and old or 0, 0
+end
+return reply

@@ -1,0 +1,217 @@
+//! The subscribed connection to one master, shared by all caches, and its heartbeat.
+
+use std::collections::HashMap;
+use std::mem;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
+use redis::{PushInfo, PushKind, Value};
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::address::Address;
+use super::connection::{Connection, Connector};
+use super::faults;
+use crate::clock::Tick;
+use crate::error::Error;
+use crate::store::{Listener, Partition, ServerId};
+
+#[derive(Clone)]
+pub(super) struct Subscription {
+    pub(super) listener: Weak<dyn Listener>,
+    pub(super) partition: Partition,
+    pub(super) heartbeat: Duration,
+}
+
+impl Subscription {
+    fn tell(&self, news: impl FnOnce(&dyn Listener, Partition)) {
+        if let Some(listener) = self.listener.upgrade() {
+            news(&*listener, self.partition);
+        }
+    }
+}
+
+/// It never reconnects: a silent resubscription would hide the messages that were lost.
+pub(super) struct Subscriber {
+    address: Address,
+    connector: Arc<Connector>,
+    state: Mutex<State>,
+    changed: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    /// `None` once it has ended.
+    connection: Option<Connection>,
+    /// Shared, so that listeners are called without the lock. Empty until it is unsubscribed.
+    channels: HashMap<Vec<u8>, Arc<[Subscription]>>,
+}
+
+impl Subscriber {
+    pub(super) async fn open(
+        address: &Address,
+        connector: &Arc<Connector>,
+        runtime: &Handle,
+    ) -> Result<Arc<Self>, Error> {
+        let subscriber = Arc::new(Self {
+            address: address.clone(),
+            connector: connector.clone(),
+            state: Mutex::default(),
+            changed: Notify::new(),
+        });
+        let weak = Arc::downgrade(&subscriber);
+        let on_push = move |push| weak.upgrade().into_iter().for_each(|this| this.receive(&push));
+        let connection = connector.open_master(address, on_push).await?;
+        let wire = connection.wire.clone();
+        subscriber.state.lock().connection = Some(connection);
+        runtime.spawn(subscriber.clone().beat_until_closed(wire));
+        Ok(subscriber)
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        self.state.lock().connection.is_some()
+    }
+
+    /// Returns once the server has confirmed every channel.
+    pub(super) async fn subscribe(
+        &self,
+        wanted: Vec<(String, Subscription)>,
+    ) -> Result<ServerId, Error> {
+        let mut commands = redis::pipe();
+        let mut connection = {
+            let mut state = self.state.lock();
+            let closed =
+                || Error::unavailable(format!("Redis at {} closed the subscription", self.address));
+            let connection = state.connection.clone().ok_or_else(closed)?;
+            for (channel, subscription) in wanted {
+                commands.cmd("SSUBSCRIBE").arg(&channel);
+                let all = state.channels.entry(channel.into_bytes()).or_default();
+                *all = without(all, &subscription.listener).chain([subscription.clone()]).collect();
+            }
+            connection
+        };
+        self.changed.notify_one();
+        let replies = connection.wire.send_packed_commands(&commands, 0, commands.len());
+        let Ok(replies) = timeout(self.connector.timeout, replies).await else {
+            self.close();
+            return Err(faults::timed_out(&self.address));
+        };
+        let confirmed = replies.and_then(|replies| Value::Array(replies).extract_error());
+        confirmed.map_err(|error| faults::describe(&self.address, &error))?;
+        Ok(connection.server)
+    }
+
+    pub(super) fn unsubscribe(&self, channel: &str, listener: &Weak<dyn Listener>) {
+        if let Some(all) = self.state.lock().channels.get_mut(channel.as_bytes()) {
+            *all = without(all, listener).collect();
+        }
+        self.changed.notify_one();
+    }
+
+    pub(super) fn close(&self) {
+        let ended = mem::take(&mut *self.state.lock());
+        self.changed.notify_one();
+        for subscription in ended.channels.values().flat_map(|all| all.iter()) {
+            subscription.tell(|listener, partition| listener.lost(partition));
+        }
+    }
+
+    fn receive(&self, push: &PushInfo) {
+        match (&push.kind, push.data.as_slice()) {
+            (PushKind::SMessage, [Value::BulkString(channel), Value::BulkString(message)]) => {
+                let all = self.state.lock().channels.get(channel).cloned();
+                for subscription in all.iter().flat_map(|all| all.iter()) {
+                    subscription.tell(|listener, partition| listener.message(partition, message));
+                }
+            }
+            // The server does this on its own when a slot has moved.
+            (PushKind::SUnsubscribe, [Value::BulkString(channel), ..]) => {
+                let all = self.state.lock().channels.remove(channel);
+                all.iter().flat_map(|all| all.iter()).for_each(|subscription| {
+                    subscription.tell(|listener, partition| listener.lost(partition))
+                });
+            }
+            (PushKind::Disconnection, _) => self.close(),
+            _ => {}
+        }
+    }
+
+    async fn beat_until_closed(self: Arc<Self>, mut wire: MultiplexedConnection) {
+        let mut last_beat = Instant::now();
+        loop {
+            let interval =
+                self.subscriptions().iter().map(|subscription| subscription.heartbeat).min();
+            let alive = tokio::select! {
+                () = sleep_until(last_beat + interval.unwrap_or(self.connector.timeout)) => {
+                    last_beat = Instant::now();
+                    self.beat(&mut wire).await
+                }
+                () = self.changed.notified() => self.is_live() && self.leave_unused(&mut wire).await,
+            };
+            if !alive {
+                return self.close();
+            }
+        }
+    }
+
+    fn subscriptions(&self) -> Vec<Subscription> {
+        let state = self.state.lock();
+        state.channels.values().flat_map(|all| all.iter().cloned()).collect()
+    }
+
+    /// One command proves every channel alive, and that this server is still the master.
+    async fn beat(&self, wire: &mut MultiplexedConnection) -> bool {
+        let sent = Tick::now();
+        let subscriptions = self.subscriptions();
+        let Some(channel) = self.state.lock().channels.keys().next().cloned() else {
+            return false;
+        };
+        let is_master = if self.connector.cluster {
+            // A master that is deposed, or cut off from the others, refuses a command with a key.
+            let mut probe = redis::cmd("EXISTS");
+            probe.arg(channel);
+            match timeout(self.connector.timeout, wire.send_packed_command(&probe)).await {
+                Ok(Ok(Value::ServerError(error))) => error.code() == "ASK",
+                reply => matches!(reply, Ok(Ok(_))),
+            }
+        } else {
+            (self.connector.hello(&self.address, wire).await).is_ok_and(|hello| hello.is_master)
+        };
+        if is_master && self.is_live() {
+            for subscription in &subscriptions {
+                subscription.tell(|listener, partition| listener.alive(partition, sent));
+            }
+        }
+        is_master
+    }
+
+    /// Unsubscribes from channels that have no listener left. False if the connection should end.
+    async fn leave_unused(&self, wire: &mut MultiplexedConnection) -> bool {
+        let mut commands = redis::pipe();
+        {
+            let mut state = self.state.lock();
+            for (channel, _) in state.channels.extract_if(|_, all| all.is_empty()) {
+                commands.cmd("SUNSUBSCRIBE").arg(channel);
+            }
+            if commands.is_empty() || state.channels.is_empty() {
+                return commands.is_empty();
+            }
+        }
+        // The client takes these confirmations for pushes and not for replies, so only the
+        // ping's is awaited. Any other reply means that the connection is out of step.
+        commands.cmd("PING");
+        let replies =
+            timeout(self.connector.timeout, wire.send_packed_commands(&commands, 0, 1)).await;
+        matches!(replies, Ok(Ok(replies)) if replies == [Value::SimpleString("PONG".into())])
+    }
+}
+
+fn without(
+    all: &[Subscription],
+    listener: &Weak<dyn Listener>,
+) -> impl Iterator<Item = Subscription> {
+    all.iter().filter(|other| !other.listener.ptr_eq(listener)).cloned()
+}

@@ -1,0 +1,163 @@
+//! Asks who the masters are.
+
+use std::sync::Arc;
+
+use redis::aio::MultiplexedConnection;
+use redis::{FromRedisValue, PushKind, Value};
+use tokio::sync::Notify;
+
+use super::address::{Address, Credentials, Deployment, Url};
+use super::connection::Connector;
+use super::names::cluster_slot;
+use crate::error::{Error, ErrorKind};
+use crate::store::Layout;
+
+/// The master of each partition, where it has one.
+pub(super) type Owners = Vec<Option<Address>>;
+
+pub(super) struct Discovery {
+    deployment: Deployment,
+    seeds: Vec<Address>,
+    /// Cluster masters that were met on the way, in case the seeds have gone.
+    learned: Vec<Address>,
+    /// Each is tried in turn: sentinels may ask for other credentials than the servers.
+    connectors: Vec<Connector>,
+    /// The last node that answered.
+    informant: Option<(Address, MultiplexedConnection)>,
+    turn: usize,
+    /// Rung when a sentinel announces a new master.
+    news: Arc<Notify>,
+}
+
+impl Discovery {
+    pub(super) fn new(
+        url: &Url,
+        connector: &Connector,
+        for_sentinels: Option<Credentials>,
+        news: Arc<Notify>,
+    ) -> Self {
+        let mut credentials = vec![connector.credentials.clone()];
+        if matches!(url.deployment, Deployment::Sentinel { .. }) {
+            credentials = for_sentinels
+                .map_or([vec![Credentials::default()], credentials].concat(), |own| vec![own]);
+            credentials.dedup();
+        }
+        let with = |credentials| {
+            let mut connector = connector.clone();
+            (connector.credentials, connector.database) = (credentials, 0);
+            connector
+        };
+        Self {
+            deployment: url.deployment.clone(),
+            seeds: url.seeds.clone(),
+            learned: Vec::new(),
+            connectors: credentials.into_iter().map(with).collect(),
+            informant: None,
+            turn: 0,
+            news,
+        }
+    }
+
+    pub(super) async fn owners(&mut self) -> Result<Owners, Error> {
+        if self.deployment == Deployment::Single {
+            return Ok(vec![self.seeds.first().cloned()]);
+        }
+        if let Some((address, wire)) = self.informant.take()
+            && let Ok(owners) = self.ask(address, wire).await
+        {
+            return Ok(owners);
+        }
+        let mut candidates = [self.seeds.as_slice(), &self.learned].concat();
+        // Starting elsewhere each time keeps one dead or cut-off node from being the only voice.
+        let first = self.turn % candidates.len();
+        candidates.rotate_left(first);
+        self.turn += 1;
+        let mut outcome = Err(Error::config("the Redis URL names no host"));
+        for address in candidates {
+            outcome = match self.connect(&address).await {
+                Ok(wire) => self.ask(address, wire).await,
+                Err(error) => Err(error),
+            };
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    async fn connect(&self, address: &Address) -> Result<MultiplexedConnection, Error> {
+        let mut outcome = Err(Error::config("no credentials to try"));
+        for connector in &self.connectors {
+            let news = self.news.clone();
+            let on_push = move |push: redis::PushInfo| {
+                if push.kind == PushKind::Message {
+                    news.notify_one();
+                }
+            };
+            outcome = connector.open(address, on_push).await;
+            match &mut outcome {
+                Ok(wire) if connector.cluster => drop(connector.hello(address, wire).await?),
+                // Polling finds a new master too, so a sentinel may refuse this.
+                Ok(wire) => drop(
+                    connector
+                        .ask::<Value>(address, wire, redis::cmd("SUBSCRIBE").arg("+switch-master"))
+                        .await,
+                ),
+                Err(error) if error.kind() == ErrorKind::Config => continue,
+                Err(_) => {}
+            }
+            break;
+        }
+        outcome
+    }
+
+    async fn ask(
+        &mut self,
+        address: Address,
+        mut wire: MultiplexedConnection,
+    ) -> Result<Owners, Error> {
+        let connector = &self.connectors[0];
+        if let Deployment::Sentinel { master_name } = &self.deployment {
+            let mut command = redis::cmd("SENTINEL");
+            command.arg("GET-MASTER-ADDR-BY-NAME").arg(master_name);
+            let master: Option<(String, u16)> =
+                connector.ask(&address, &mut wire, &command).await?;
+            let (host, port) = master.ok_or_else(|| {
+                Error::config(format!(
+                    "the sentinel at {address} knows no master named `{master_name}`"
+                ))
+            })?;
+            self.informant = Some((address, wire));
+            return Ok(vec![Some(Address { host, port })]);
+        }
+        // A cluster is asked seldom, so the connection is not kept.
+        let ranges: Vec<Value> =
+            connector.ask(&address, &mut wire, redis::cmd("CLUSTER").arg("SLOTS")).await?;
+        let owner = |slot| ranges.iter().find_map(|range| master_of(slot, range, &address));
+        let owners: Owners = Layout::CLUSTER.partitions().map(cluster_slot).map(owner).collect();
+        if owners.iter().all(Option::is_none) {
+            return Err(Error::unavailable(format!(
+                "the cluster at {address} has no slots assigned"
+            )));
+        }
+        self.learned = owners.iter().flatten().cloned().collect();
+        self.learned.dedup();
+        Ok(owners)
+    }
+}
+
+fn master_of(slot: usize, range: &Value, asked: &Address) -> Option<Address> {
+    let [first, last, master, ..] = range.as_sequence()? else {
+        return None;
+    };
+    let [host, port, ..] = master.as_sequence()? else {
+        return None;
+    };
+    let slots =
+        usize::from_redis_value_ref(first).ok()?..=usize::from_redis_value_ref(last).ok()?;
+    // A node that does not know its own address leaves it out.
+    let host = String::from_redis_value_ref(host).ok().filter(|host| !host.is_empty());
+    let host = host.unwrap_or_else(|| asked.host.clone());
+    let port = u16::from_redis_value_ref(port).ok()?;
+    (slots.contains(&slot) && host != "?").then_some(Address { host, port })
+}

@@ -1,0 +1,103 @@
+//! What the entity cache and the value cache share: L1, then L2, then the loader; merged loads;
+//! the write path; following the bus; and getting through outages.
+
+mod bus;
+mod dependents;
+mod lag;
+mod node;
+mod notices;
+mod plan;
+mod read;
+mod record;
+mod remote;
+mod settings;
+mod write;
+
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use crate::clock::Tick;
+use crate::entity::Entity;
+use crate::local::{Local, LocalTicket};
+use crate::stats::{Counters, Stats};
+
+use dependents::Dependents;
+pub(crate) use dependents::Upstream;
+use lag::LagMarkers;
+pub(crate) use node::{Blueprint, Node, Sharing};
+use notices::Notices;
+pub(crate) use notices::{ChangeNotice, Notice};
+use read::Flights;
+pub use read::Source;
+pub(crate) use read::{Answer, Reading};
+pub(crate) use record::Carrier;
+pub use remote::Health;
+use remote::{Remote, SharedTicket};
+pub use settings::Expiry;
+pub(crate) use settings::{FailSafe, Settings};
+pub(crate) use write::{Change, Writing, Written};
+
+/// Dropping more entries than this is left to another thread.
+const DROP_IN_PLACE: usize = 4096;
+
+/// One cache on one node.
+pub(crate) struct Tiers<E> {
+    pub(crate) local: Local<E>,
+    pub(crate) counters: Counters,
+    pub(crate) settings: Settings,
+    pub(crate) runtime: Handle,
+    pub(crate) notices: Notices<E>,
+    name: String,
+    remote: Option<Remote<E>>,
+    flights: Flights<E>,
+    lag: Option<LagMarkers>,
+    upstreams: Vec<Arc<dyn Upstream>>,
+    dependents: Dependents,
+    /// Ends the work in the background when the last handle is dropped.
+    closed: CancellationToken,
+}
+
+/// What this node had seen, in both tiers, when a load or a write began.
+/// The default is older than anything, which is enough for a write that stores nothing.
+#[derive(Default)]
+pub(crate) struct Ticket {
+    local: LocalTicket,
+    shared: SharedTicket,
+    /// What payloads start with. `None` keeps values out of L2.
+    shape: Option<Arc<str>>,
+}
+
+impl<E: Entity> Tiers<E> {
+    pub(crate) fn stats(&self) -> Stats {
+        Stats::new(&self.counters, self.local.occupancy())
+    }
+
+    /// Until when L1 may answer, by the last proof that the bus is alive.
+    fn trusted_until(&self) -> Tick {
+        let upstreams = self.upstreams.iter().map(|upstream| upstream.trusted_until());
+        upstreams.fold(self.local.trusted_until.get(), Tick::min)
+    }
+
+    /// Drops L1 and refuses the loads under way.
+    fn flush(&self) {
+        if let Some(lag) = &self.lag {
+            lag.mark_all();
+        }
+        match self.local.flush() {
+            Some(garbage) if garbage.entries > DROP_IN_PLACE => {
+                drop(self.runtime.spawn_blocking(|| drop(garbage)))
+            }
+            garbage => drop(garbage),
+        }
+        self.dependents.flush();
+    }
+
+    /// Flushes, and tells whoever watches that anything may have changed.
+    fn reset(&self) {
+        self.flush();
+        self.counters.resets.add(1);
+        self.notices.send(|| Notice::Reset);
+    }
+}

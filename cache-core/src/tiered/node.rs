@@ -1,0 +1,140 @@
+//! Starts a cache and its tasks, and ends them with the last handle.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Carrier, Flights, LagMarkers, Notices, Remote, Settings, Tiers, Upstream};
+use crate::clock::Tick;
+use crate::entity::Entity;
+use crate::error::{Error, ErrorKind};
+use crate::local::{Local, LocalSettings};
+use crate::stats::Counters;
+use crate::store::{Backend, Topic};
+use crate::task;
+
+pub(crate) struct Blueprint<E> {
+    pub(crate) namespace: String,
+    pub(crate) name: String,
+    pub(crate) settings: Settings,
+    pub(crate) local: LocalSettings<E>,
+    pub(crate) sharing: Option<Sharing<E>>,
+    pub(crate) upstreams: Vec<Arc<dyn Upstream>>,
+}
+
+/// How a cache uses its store.
+pub(crate) struct Sharing<E> {
+    pub(crate) backend: Arc<dyn Backend>,
+    pub(crate) topic: Topic,
+    pub(crate) carrier: Box<dyn Carrier<E>>,
+    pub(crate) fingerprint: u64,
+    /// False for a writer-only handle.
+    pub(crate) listens: bool,
+}
+
+/// Owns a cache. Tasks hold the [`Tiers`] and never the node, so they cannot keep it running.
+pub(crate) struct Node<E> {
+    tiers: Arc<Tiers<E>>,
+    /// Ends only with the runtime, or with this node.
+    sentinel: AbortOnDropHandle<()>,
+}
+
+impl<E> Deref for Node<E> {
+    type Target = Arc<Tiers<E>>;
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        &self.tiers
+    }
+}
+
+impl<E> Drop for Node<E> {
+    fn drop(&mut self) {
+        self.tiers.closed.cancel();
+    }
+}
+
+impl<E: Entity> Node<E> {
+    /// Returns once the cache hears the bus, unless its store starts lazily.
+    pub(crate) async fn start(blueprint: Blueprint<E>) -> Result<Self, Error> {
+        let Blueprint { namespace, name, settings, local, sharing, upstreams } = blueprint;
+        let lazy = sharing.as_ref().is_some_and(|sharing| sharing.backend.starts_lazily());
+        let shortest_life =
+            local.time_to_idle.unwrap_or(Duration::MAX).min(settings.longest_copy());
+        let tiers = Arc::new(Tiers {
+            local: Local::new(local),
+            counters: Counters::new(E::INDEXES.len()),
+            runtime: task::runtime()?,
+            notices: Notices::new(),
+            name: format!("{namespace}:{name}"),
+            remote: sharing.map(|sharing| Remote::new(sharing, settings.max_queued_keys)),
+            flights: Flights::new(),
+            lag: (!settings.source_lag.is_zero()).then(|| LagMarkers::new(settings.source_lag)),
+            upstreams,
+            dependents: Default::default(),
+            closed: Default::default(),
+            settings,
+        });
+        let sentinel = AbortOnDropHandle::new(tiers.runtime.spawn(std::future::pending()));
+        let node = Self { tiers, sentinel };
+        if node.remote.is_none() || node.settings.serve_through_outage {
+            node.local.trusted_until.set(Tick::NEVER);
+        }
+        for upstream in &node.upstreams {
+            upstream.add_dependent(Arc::downgrade(&node.tiers) as _);
+        }
+        match node.tune_in().await {
+            Err(error) if !(lazy && error.kind() == ErrorKind::Unavailable) => return Err(error),
+            _ => node.in_background(node.tiers.clone().supervise()),
+        }
+
+        let sweep_period =
+            (shortest_life / 2).clamp(Duration::from_secs(1), Duration::from_secs(60));
+        node.every(sweep_period, Local::sweep);
+        if let Some(period) = node.settings.collection_period {
+            node.every(period, Local::collect);
+        }
+        #[cfg(feature = "metrics")]
+        node.export_metrics(&namespace, &name);
+        Ok(node)
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        !self.sentinel.is_finished()
+    }
+
+    fn every(&self, period: Duration, chore: fn(&Local<E>)) {
+        let tiers = self.tiers.clone();
+        self.in_background(async move {
+            loop {
+                sleep(period).await;
+                // A chore visits every entry, which is too long for a runtime's worker.
+                let tiers = tiers.clone();
+                let _ = tokio::task::spawn_blocking(move || chore(&tiers.local)).await;
+            }
+        });
+    }
+
+    #[cfg(feature = "metrics")]
+    fn export_metrics(&self, namespace: &str, name: &str) {
+        let (tiers, mut exporter) =
+            (self.tiers.clone(), crate::stats::Exporter::new(namespace, name));
+        self.in_background(async move {
+            loop {
+                exporter.export(E::INDEXES, &tiers.counters, &tiers.stats());
+                sleep(Duration::from_secs(1)).await;
+            }
+        });
+    }
+}
+
+impl<E: Entity> Tiers<E> {
+    /// Runs work that nobody waits for, until it is done or the last handle is dropped.
+    pub(super) fn in_background(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let closed = self.closed.clone();
+        self.runtime.spawn(async move { closed.run_until_cancelled(work).await });
+    }
+}

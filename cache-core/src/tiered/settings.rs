@@ -1,0 +1,110 @@
+//! The settings past L1, and the lifetimes that follow from them.
+
+use std::time::{Duration, SystemTime};
+
+use crate::clock::Life;
+
+/// When an entry ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Expiry {
+    /// This long after it is stored.
+    After(Duration),
+    /// At this time by this node's clock. A time in the past stores nothing.
+    At(SystemTime),
+    /// Only when it is removed or evicted. A copy in L1 is still read again after the cache's TTL.
+    Never,
+}
+
+impl From<Duration> for Expiry {
+    fn from(ttl: Duration) -> Self {
+        Self::After(ttl)
+    }
+}
+
+impl From<SystemTime> for Expiry {
+    fn from(deadline: SystemTime) -> Self {
+        Self::At(deadline)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct FailSafe {
+    /// How long after its expiry an entry may be served.
+    pub(crate) grace: Duration,
+    /// How long a load may take before it counts as slow.
+    pub(crate) patience: Duration,
+}
+
+pub(crate) struct Settings {
+    pub(crate) ttl: Duration,
+    pub(crate) local_ttl: Option<Duration>,
+    pub(crate) negative_ttl: Duration,
+    pub(crate) ttl_jitter: f64,
+    pub(crate) max_staleness: Duration,
+    pub(crate) serve_through_outage: bool,
+    pub(crate) load_timeout: Duration,
+    pub(crate) load_lease: Duration,
+    pub(crate) batch_size: usize,
+    pub(crate) max_value_size: usize,
+    pub(crate) max_queued_keys: usize,
+    pub(crate) source_lag: Duration,
+    pub(crate) refresh_ahead: Duration,
+    pub(crate) fail_safe: Option<FailSafe>,
+    pub(crate) collection_period: Option<Duration>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ttl: Duration::from_secs(300),
+            local_ttl: None,
+            negative_ttl: Duration::from_secs(30),
+            ttl_jitter: 0.1,
+            max_staleness: Duration::from_secs(3),
+            serve_through_outage: false,
+            load_timeout: Duration::from_secs(30),
+            load_lease: Duration::from_secs(1),
+            batch_size: 1000,
+            max_value_size: 8 << 20,
+            max_queued_keys: 10_000,
+            source_lag: Duration::ZERO,
+            refresh_ahead: Duration::ZERO,
+            fail_safe: None,
+            collection_period: None,
+        }
+    }
+}
+
+impl Settings {
+    /// The life of an entry that is stored now. A call's own expiry gets no jitter.
+    pub(crate) fn life(&self, expiry: Option<Expiry>) -> Life {
+        match expiry {
+            None => Life::of(
+                self.ttl.saturating_sub(self.ttl.mul_f64(self.ttl_jitter * fastrand::f64())),
+            ),
+            Some(Expiry::After(span)) => Life::of(span),
+            Some(Expiry::At(deadline)) => {
+                Life::of(deadline.duration_since(SystemTime::now()).unwrap_or_default())
+            }
+            Some(Expiry::Never) => Life::Forever,
+        }
+    }
+
+    pub(super) fn absent_life(&self, expiry: Option<Expiry>) -> Life {
+        self.life(expiry).min(Life::of(self.negative_ttl))
+    }
+
+    /// The longest that L1 keeps what it got from L2 or what never expires.
+    pub(crate) fn longest_copy(&self) -> Duration {
+        self.local_ttl.unwrap_or(self.ttl)
+    }
+
+    /// How long L1 keeps an entry that this node stores.
+    pub(super) fn local_life(&self, life: Life) -> Duration {
+        match (life, self.local_ttl) {
+            (Life::For(span), None) => span,
+            _ => life.at_most(self.longest_copy()),
+        }
+    }
+}

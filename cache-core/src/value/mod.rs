@@ -1,0 +1,155 @@
+//! The plain-value cache: the same tiers, with a string for a key.
+
+mod build;
+mod conditional;
+mod numbers;
+mod pair;
+mod sets;
+mod writer;
+
+use std::fmt;
+use std::ops::Deref;
+use std::slice;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{BoxError, Error, ErrorKind};
+use crate::key::Key;
+use crate::local::Cached;
+use crate::tiered::{Answer, Expiry, Reading, Source};
+use pair::{Name, Pair};
+pub use writer::ValueWriter;
+
+/// What a [`ValueCache`] can hold.
+pub trait Storable: Serialize + DeserializeOwned + Send + Sync + 'static {}
+
+impl<V: Serialize + DeserializeOwned + Send + Sync + 'static> Storable for V {}
+
+/// A cache of query results, settings, counters or small sets under string keys. Cheap to clone.
+/// It dereferences to the [`ValueWriter`], which has the writes.
+///
+/// `V` is any type that is `Serialize + DeserializeOwned + Send + Sync + 'static`.
+pub struct ValueCache<V>(ValueWriter<V>);
+
+impl<V: Storable> ValueCache<V> {
+    /// The value in L1 or L2. While the store is unreachable, that is a miss and not an error.
+    pub async fn get(&self, key: &str) -> Result<Option<Arc<V>>, Error> {
+        if let Some(value) = self.local(key, false) {
+            return Ok(Some(value));
+        }
+        Ok(Box::pin(self.read(&[self.key(key)?], None, None)).await?.pop().flatten())
+    }
+
+    /// [`get`](Self::get) for many keys, in the order asked, with one pass over L2.
+    pub async fn get_many(&self, keys: &[impl AsRef<str>]) -> Result<Vec<Option<Arc<V>>>, Error> {
+        let keys: Vec<Key> =
+            keys.iter().map(|key| self.key(key.as_ref())).collect::<Result<_, _>>()?;
+        self.read(&keys, None, None).await
+    }
+
+    /// Whether [`get`](Self::get) finds a value.
+    pub async fn exists(&self, key: &str) -> Result<bool, Error> {
+        Ok(self.get(key).await?.is_some())
+    }
+
+    /// The cached value, or else what `load` yields. Callers of one key share one load, and
+    /// a load that a write overtakes is not cached. `load` is not polled on a hit.
+    pub async fn get_or_load<X: Into<BoxError>>(
+        &self,
+        key: &str,
+        load: impl Future<Output = Result<V, X>> + Send + 'static,
+    ) -> Result<Arc<V>, Error> {
+        self.load(key, None, load).await
+    }
+
+    /// [`get_or_load`](Self::get_or_load) with an expiry of its own for what it loads.
+    pub async fn get_or_load_with<X: Into<BoxError>>(
+        &self,
+        key: &str,
+        expiry: impl Into<Expiry>,
+        load: impl Future<Output = Result<V, X>> + Send + 'static,
+    ) -> Result<Arc<V>, Error> {
+        self.load(key, Some(expiry.into()), load).await
+    }
+
+    async fn load<X: Into<BoxError>>(
+        &self,
+        key: &str,
+        expiry: Option<Expiry>,
+        load: impl Future<Output = Result<V, X>> + Send + 'static,
+    ) -> Result<Arc<V>, Error> {
+        if let Some(value) = self.local(key, true) {
+            return Ok(value);
+        }
+        let name = key.to_owned();
+        let load = async move { Ok(vec![Pair::new(name, load.await.map_err(Into::into)?)]) };
+        let source = Arc::new(OneLoad(Mutex::new(Some(Box::pin(load)))));
+        let found =
+            Box::pin(self.read(slice::from_ref(&self.key(key)?), Some(source), expiry)).await?;
+        found
+            .into_iter()
+            .flatten()
+            .next()
+            .ok_or_else(|| Error::new(ErrorKind::Loader, "the load gave no value"))
+    }
+
+    fn local(&self, key: &str, may_refresh: bool) -> Option<Arc<V>> {
+        let (tiers, query) = (&self.0.node, Name(key));
+        // The hot path does not know of the entity caches that this one depends on.
+        let hit =
+            (!tiers.is_dependent()).then(|| tiers.hit(&query, |pair| pair.value.clone())).flatten();
+        hit.or_else(|| match tiers.peek(&query, may_refresh)? {
+            Cached::Row(pair) => Some(pair.value.clone()),
+            _ => None,
+        })
+    }
+
+    async fn read(
+        &self,
+        keys: &[Key],
+        source: Option<Arc<dyn Source<Pair<V>>>>,
+        expiry: Option<Expiry>,
+    ) -> Result<Vec<Option<Arc<V>>>, Error> {
+        let answers = self.0.node.read(keys, &Reading { source, fills: true, expiry }).await?;
+        let value = |answer: &Answer<Pair<V>>| answer.rows().first().map(|pair| pair.value.clone());
+        Ok(answers.iter().map(value).collect())
+    }
+}
+
+type Load<V> = BoxFuture<'static, Result<Vec<Pair<V>>, BoxError>>;
+
+/// A caller's own future as a loader. A caller starts at most one load, and always takes its result.
+struct OneLoad<V>(Mutex<Option<Load<V>>>);
+
+impl<V: Storable> Source<Pair<V>> for OneLoad<V> {
+    fn load<'a>(&'a self, _: &'a [Key]) -> BoxFuture<'a, Result<Vec<Pair<V>>, BoxError>> {
+        self.0
+            .lock()
+            .take()
+            .unwrap_or_else(|| Box::pin(async { Err("the load was started twice".into()) }))
+    }
+}
+
+impl<V> Deref for ValueCache<V> {
+    type Target = ValueWriter<V>;
+
+    fn deref(&self) -> &ValueWriter<V> {
+        &self.0
+    }
+}
+
+impl<V> Clone for ValueCache<V> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<V> fmt::Debug for ValueCache<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ValueCache").finish_non_exhaustive()
+    }
+}

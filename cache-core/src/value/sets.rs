@@ -1,0 +1,50 @@
+//! Small sets. A set is one value, so each change rewrites it whole.
+
+use std::collections::{BTreeSet, HashSet};
+use std::hash::Hash;
+use std::sync::Arc;
+
+use super::conditional::Edit;
+use super::{Storable, ValueCache, ValueWriter};
+use crate::error::Error;
+
+macro_rules! set_methods {
+    ($set:ident, $($bounds:tt)+) => {
+        /// A new set gets the cache's TTL; one that exists keeps the time that it has left.
+        impl<T: Storable + Clone + $($bounds)+> ValueWriter<$set<T>> {
+            /// Adds members, atomically across nodes, and returns how many were new.
+            pub async fn add_members(&self, key: &str, members: impl IntoIterator<Item = T>) -> Result<usize, Error> {
+                let members: $set<T> = members.into_iter().collect();
+                self.edit_set(key, move |set| set | &members).await
+            }
+
+            /// Removes members, and returns how many were there. The last one takes the key with it.
+            pub async fn remove_members(&self, key: &str, members: impl IntoIterator<Item = T>) -> Result<usize, Error> {
+                let members: $set<T> = members.into_iter().collect();
+                self.edit_set(key, move |set| set - &members).await
+            }
+
+            async fn edit_set(&self, key: &str, change: impl Fn(&$set<T>) -> $set<T> + Send + 'static) -> Result<usize, Error> {
+                self.modify(key, move |current| {
+                    let new = change(current.unwrap_or(&$set::new()));
+                    match new.len().abs_diff(current.map_or(0, $set::len)) {
+                        0 => (Edit::Keep, 0),
+                        changed if new.is_empty() => (Edit::Remove, changed),
+                        changed => (Edit::Amend(Arc::new(new)), changed),
+                    }
+                })
+                .await
+            }
+        }
+
+        impl<T: Storable + $($bounds)+> ValueCache<$set<T>> {
+            /// The members of a set; none if the key has no value.
+            pub async fn members(&self, key: &str) -> Result<Arc<$set<T>>, Error> {
+                Ok(self.get(key).await?.unwrap_or_default())
+            }
+        }
+    };
+}
+
+set_methods!(HashSet, Eq + Hash);
+set_methods!(BTreeSet, Ord);

@@ -1,0 +1,153 @@
+//! The unconditional writes of plain values.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Storable;
+use super::pair::{Name, Pair};
+use crate::error::Error;
+use crate::key::Key;
+use crate::stats::Stats;
+use crate::task::RunToEnd;
+use crate::tiered::{Change, Expiry, Health, Node, Writing};
+
+const TURNS: usize = 16;
+
+/// The writes of a [`ValueCache`](super::ValueCache), and its writer-only handle. Cheap to clone.
+///
+/// L2 decides, and once polled a write runs to its end even if its caller is dropped. While the
+/// store is unreachable, `set` and `remove` are queued as removals; conditional writes fail.
+pub struct ValueWriter<V> {
+    pub(super) node: Arc<Node<Pair<V>>>,
+    /// One node's read-modify-write calls take turns, instead of making each other start over.
+    pub(super) turns: Arc<[tokio::sync::Mutex<()>; TURNS]>,
+}
+
+impl<V: Storable> ValueWriter<V> {
+    pub(super) fn new(node: Arc<Node<Pair<V>>>) -> Self {
+        Self { node, turns: Arc::default() }
+    }
+
+    pub(super) fn key(&self, key: &str) -> Result<Key, Error> {
+        self.node.local.space.key::<Pair<V>, _>(&Name(key))
+    }
+
+    /// Stores a value for the cache's TTL. Of racing calls, the last to reach L2 stands.
+    /// A value that cannot be stored is an error, and the old one is removed.
+    pub async fn set(&self, key: &str, value: V) -> Result<(), Error> {
+        self.store([(key, value)], None).await
+    }
+
+    /// [`set`](Self::set) with a TTL (a `Duration`), a deadline (a `SystemTime`) or
+    /// [`Expiry::Never`]. A deadline in the past removes the key.
+    pub async fn set_with(
+        &self,
+        key: &str,
+        value: V,
+        expiry: impl Into<Expiry>,
+    ) -> Result<(), Error> {
+        self.store([(key, value)], Some(expiry.into())).await
+    }
+
+    /// [`set`](Self::set) in bulk.
+    pub async fn set_many(
+        &self,
+        values: impl IntoIterator<Item = (impl Into<String>, V)>,
+    ) -> Result<(), Error> {
+        self.store(values, None).await
+    }
+
+    /// [`set_with`](Self::set_with) in bulk.
+    pub async fn set_many_with(
+        &self,
+        values: impl IntoIterator<Item = (impl Into<String>, V)>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<(), Error> {
+        self.store(values, Some(expiry.into())).await
+    }
+
+    /// Removes a key. A load under way cannot put it back.
+    pub async fn remove(&self, key: &str) -> Result<(), Error> {
+        self.remove_many(&[key]).await
+    }
+
+    /// [`remove`](Self::remove) in bulk.
+    pub async fn remove_many(&self, keys: &[impl AsRef<str>]) -> Result<(), Error> {
+        let changes = keys.iter().map(|key| self.key(key.as_ref()).map(Change::of_key));
+        let changes = changes.collect::<Result<_, _>>()?;
+        self.write(changes, None).await
+    }
+
+    /// Removes every key that starts with `prefix`, which is text and never a pattern.
+    /// On Redis this scans the whole keyspace in small steps.
+    pub async fn remove_by_prefix(&self, prefix: &str) -> Result<(), Error> {
+        self.key(prefix)?;
+        let (node, prefix) = (self.node.clone(), prefix.to_owned());
+        RunToEnd::new(&self.node.runtime, async move { node.remove_by_prefix(&prefix).await }).await
+    }
+
+    /// Removes every key of this cache, on all nodes, in constant time.
+    pub async fn clear(&self) -> Result<(), Error> {
+        self.node.clear().await
+    }
+
+    /// A barrier: afterwards this node reflects every write that any node had finished before
+    /// the call, to this cache and to the entity types that it depends on.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.node.sync().await
+    }
+
+    /// This node's counters.
+    pub fn stats(&self) -> Stats {
+        self.node.stats()
+    }
+
+    /// How this node stands with its store.
+    pub fn health(&self) -> Health {
+        self.node.health()
+    }
+
+    async fn store(
+        &self,
+        values: impl IntoIterator<Item = (impl Into<String>, V)>,
+        expiry: Option<Expiry>,
+    ) -> Result<(), Error> {
+        let mut changes = Vec::new();
+        for (name, value) in values {
+            let name = name.into();
+            changes.push(Change::new(
+                Vec::new(),
+                vec![self.key(&name)?],
+                Some(Arc::new(Pair::new(name, value))),
+            ));
+        }
+        self.write(changes, expiry).await
+    }
+
+    async fn write(
+        &self,
+        changes: Vec<Change<Pair<V>>>,
+        expiry: Option<Expiry>,
+    ) -> Result<(), Error> {
+        let node = self.node.clone();
+        let writing = async move {
+            node.settle_upstreams().await;
+            let written =
+                node.write(changes, node.write_ticket(), Writing::last_wins(expiry)).await;
+            written.outcome.and(written.unstored.map_or(Ok(()), Err))
+        };
+        RunToEnd::new(&self.node.runtime, writing).await
+    }
+}
+
+impl<V> Clone for ValueWriter<V> {
+    fn clone(&self) -> Self {
+        Self { node: self.node.clone(), turns: self.turns.clone() }
+    }
+}
+
+impl<V> fmt::Debug for ValueWriter<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ValueWriter").finish_non_exhaustive()
+    }
+}

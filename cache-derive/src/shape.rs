@@ -1,0 +1,26 @@
+//! The text that an entity's fingerprint is the hash of. It is stored format: if it came out
+//! differently, every cached entity would turn into a miss.
+
+use quote::ToTokens;
+use syn::ext::IdentExt;
+use syn::{Attribute, DeriveInput, FieldsNamed, Lit};
+
+/// The version, the struct's serde attributes, and each field with its type and serde attributes.
+pub(crate) fn describe(input: &DeriveInput, fields: &FieldsNamed, version: Option<&Lit>) -> String {
+    let mut shape = format!("{};{}", version.map(compact).unwrap_or_default(), serde(&input.attrs));
+    for field in &fields.named {
+        let name = field.ident.as_ref().map(IdentExt::unraw);
+        shape += &format!(";{}{}:{}", serde(&field.attrs), compact(&name), compact(&field.ty));
+    }
+    shape
+}
+
+fn serde(attributes: &[Attribute]) -> String {
+    let serde = attributes.iter().filter(|attribute| attribute.path().is_ident("serde"));
+    serde.map(|attribute| compact(&attribute.meta)).collect()
+}
+
+/// Compilers differ in how they space tokens.
+fn compact(tokens: &impl ToTokens) -> String {
+    tokens.to_token_stream().to_string().split_whitespace().collect()
+}
