@@ -19,13 +19,21 @@ use crate::store::ServerId;
 /// Commands that may wait for the socket before their callers do.
 const SEND_QUEUE: usize = 1024;
 
+/// The kind of server that is expected at the other end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Standalone,
+    Cluster,
+    Sentinel,
+}
+
 #[derive(Clone)]
 pub(super) struct Connector {
     pub(super) timeout: Duration,
     pub(super) connect_timeout: Duration,
     pub(super) credentials: Credentials,
     pub(super) database: u32,
-    pub(super) cluster: bool,
+    pub(super) mode: Mode,
     tls: bool,
     #[cfg(feature = "tls")]
     pub(super) certificates: redis::TlsCertificates,
@@ -38,7 +46,7 @@ impl Default for Connector {
             connect_timeout: Duration::from_secs(2),
             credentials: Credentials::default(),
             database: 0,
-            cluster: false,
+            mode: Mode::Standalone,
             tls: false,
             #[cfg(feature = "tls")]
             certificates: redis::TlsCertificates { client_tls: None, root_cert: None },
@@ -70,6 +78,7 @@ impl Connector {
             // the program installed stays. `ring` lacks post-quantum key exchange but builds quickly.
             #[allow(deprecated)]
             let _ = rustls::crypto::ring::default_provider().install_default();
+            check_pem(&self.certificates)?;
         } else if self.certificates.root_cert.is_some() || self.certificates.client_tls.is_some() {
             return Err(Error::config(
                 "TLS certificates were given, but the URL does not start with rediss",
@@ -78,7 +87,11 @@ impl Connector {
         Ok(Self {
             credentials: url.credentials.clone(),
             database: url.database,
-            cluster: url.deployment == Deployment::Cluster,
+            mode: if url.deployment == Deployment::Cluster {
+                Mode::Cluster
+            } else {
+                Mode::Standalone
+            },
             tls: url.tls,
             ..self
         })
@@ -101,7 +114,7 @@ impl Connector {
         let connect = async {
             self.client(address)?.get_multiplexed_async_connection_with_config(&config).await
         };
-        connect.await.map_err(|error| faults::describe(address, &error))
+        connect.await.map_err(|error| faults::describe_handshake(address, &error, self.tls))
     }
 
     /// Connects to a server that is to hold entries, and checks that it can.
@@ -142,13 +155,15 @@ impl Connector {
                 .unwrap_or_default()
         };
         let version = field("version");
-        if version.split('.').next().and_then(|major| major.parse::<u32>().ok()) < Some(7) {
+        let major = version.split('.').next().and_then(|major| major.parse::<u32>().ok());
+        // A sentinel only names the master, so it may be older.
+        if major < Some(7) && self.mode != Mode::Sentinel {
             return Err(faults::too_old(address, &version));
         }
         let scheme = match field("mode").as_str() {
-            "cluster" if !self.cluster => "a cluster node: write redis+cluster://",
-            "sentinel" => "a sentinel: write redis+sentinel://",
-            "standalone" if self.cluster => "not a cluster node: write redis://",
+            "cluster" if self.mode != Mode::Cluster => "a cluster node: write redis+cluster://",
+            "sentinel" if self.mode != Mode::Sentinel => "a sentinel: write redis+sentinel://",
+            "standalone" if self.mode != Mode::Standalone => "a single server: write redis://",
             _ => return Ok(Hello { is_master: field("role") == "master" }),
         };
         Err(Error::config(format!("Redis at {address} is {scheme} in the URL")))
@@ -193,6 +208,26 @@ impl Connector {
         }
         Client::open(info)
     }
+}
+
+/// The client takes text without a certificate for an empty list, and a bad key for an I/O error.
+#[cfg(feature = "tls")]
+fn check_pem(certificates: &redis::TlsCertificates) -> Result<(), Error> {
+    use rustls::pki_types::pem::PemObject;
+    use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+    let has_certificate = |pem: &[u8]| CertificateDer::from_pem_slice(pem).is_ok();
+    if !certificates.root_cert.as_deref().is_none_or(has_certificate) {
+        return Err(Error::config("`tls_root_certificates` needs a certificate in PEM"));
+    }
+    let is_whole = |identity: &redis::ClientTlsConfig| {
+        has_certificate(&identity.client_cert)
+            && PrivateKeyDer::from_pem_slice(&identity.client_key).is_ok()
+    };
+    if !certificates.client_tls.as_ref().is_none_or(is_whole) {
+        return Err(Error::config("`tls_client_identity` needs a certificate and a key in PEM"));
+    }
+    Ok(())
 }
 
 pub(super) struct Hello {

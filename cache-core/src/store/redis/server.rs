@@ -134,7 +134,7 @@ async fn keep_connected(
                 signal.notify_one();
             }
         };
-        let connected = match connector.open_master(&address, on_push).await {
+        let connected = match open_probed(&address, &connector, on_push).await {
             Ok(connection) => {
                 if std::mem::take(&mut warned) {
                     tracing::info!(%address, "Redis is reachable again");
@@ -161,6 +161,20 @@ async fn keep_connected(
             sleep(backoff.next()).await;
         }
     }
+}
+
+/// A paused server answers the handshake and holds scripts. If that closed the breaker, every
+/// read would wait for a time-out.
+async fn open_probed(
+    address: &Address,
+    connector: &Connector,
+    on_push: impl Fn(redis::PushInfo) + Send + Sync + 'static,
+) -> Result<Connection, Error> {
+    let mut connection = connector.open_master(address, on_push).await?;
+    let mut probe = redis::cmd("EVAL");
+    probe.arg("#!lua flags=allow-oom\nreturn 1").arg(0);
+    connector.ask::<()>(address, &mut connection.wire, &probe).await?;
+    Ok(connection)
 }
 
 /// Returns when the line has ended.

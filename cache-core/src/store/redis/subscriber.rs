@@ -11,9 +11,10 @@ use redis::{PushInfo, PushKind, Value};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::address::Address;
-use super::connection::{Connection, Connector};
+use super::connection::{Connection, Connector, Mode};
 use super::faults;
 use crate::clock::Tick;
 use crate::error::Error;
@@ -40,6 +41,8 @@ pub(super) struct Subscriber {
     connector: Arc<Connector>,
     state: Mutex<State>,
     changed: Notify,
+    /// Ends the heartbeat, even one that waits for its reply.
+    closed: CancellationToken,
 }
 
 #[derive(Default)]
@@ -61,18 +64,21 @@ impl Subscriber {
             connector: connector.clone(),
             state: Mutex::default(),
             changed: Notify::new(),
+            closed: CancellationToken::new(),
         });
         let weak = Arc::downgrade(&subscriber);
         let on_push = move |push| weak.upgrade().into_iter().for_each(|this| this.receive(&push));
         let connection = connector.open_master(address, on_push).await?;
         let wire = connection.wire.clone();
         subscriber.state.lock().connection = Some(connection);
-        runtime.spawn(subscriber.clone().beat_until_closed(wire));
+        let heartbeat = subscriber.clone().beat_while_alive(wire);
+        runtime.spawn(subscriber.closed.clone().run_until_cancelled_owned(heartbeat));
         Ok(subscriber)
     }
 
     pub(super) fn is_live(&self) -> bool {
-        self.state.lock().connection.is_some()
+        // The connection can end before `open` has stored it.
+        !self.closed.is_cancelled()
     }
 
     /// Returns once the server has confirmed every channel.
@@ -113,7 +119,7 @@ impl Subscriber {
 
     pub(super) fn close(&self) {
         let ended = mem::take(&mut *self.state.lock());
-        self.changed.notify_one();
+        self.closed.cancel();
         for subscription in ended.channels.values().flat_map(|all| all.iter()) {
             subscription.tell(|listener, partition| listener.lost(partition));
         }
@@ -139,7 +145,7 @@ impl Subscriber {
         }
     }
 
-    async fn beat_until_closed(self: Arc<Self>, mut wire: MultiplexedConnection) {
+    async fn beat_while_alive(self: Arc<Self>, mut wire: MultiplexedConnection) {
         let mut last_beat = Instant::now();
         loop {
             let interval =
@@ -149,7 +155,7 @@ impl Subscriber {
                     last_beat = Instant::now();
                     self.beat(&mut wire).await
                 }
-                () = self.changed.notified() => self.is_live() && self.leave_unused(&mut wire).await,
+                () = self.changed.notified() => self.leave_unused(&mut wire).await,
             };
             if !alive {
                 return self.close();
@@ -169,7 +175,7 @@ impl Subscriber {
         let Some(channel) = self.state.lock().channels.keys().next().cloned() else {
             return false;
         };
-        let is_master = if self.connector.cluster {
+        let is_master = if self.connector.mode == Mode::Cluster {
             // A master that is deposed, or cut off from the others, refuses a command with a key.
             let mut probe = redis::cmd("EXISTS");
             probe.arg(channel);

@@ -7,7 +7,7 @@ use redis::{FromRedisValue, PushKind, Value};
 use tokio::sync::Notify;
 
 use super::address::{Address, Credentials, Deployment, Url};
-use super::connection::Connector;
+use super::connection::{Connector, Mode};
 use super::names::cluster_slot;
 use crate::error::{Error, ErrorKind};
 use crate::store::Layout;
@@ -37,14 +37,16 @@ impl Discovery {
         news: Arc<Notify>,
     ) -> Self {
         let mut credentials = vec![connector.credentials.clone()];
+        let mut mode = connector.mode;
         if matches!(url.deployment, Deployment::Sentinel { .. }) {
+            mode = Mode::Sentinel;
             credentials = for_sentinels
                 .map_or([vec![Credentials::default()], credentials].concat(), |own| vec![own]);
             credentials.dedup();
         }
         let with = |credentials| {
             let mut connector = connector.clone();
-            (connector.credentials, connector.database) = (credentials, 0);
+            (connector.credentials, connector.database, connector.mode) = (credentials, 0, mode);
             connector
         };
         Self {
@@ -72,21 +74,24 @@ impl Discovery {
         let first = self.turn % candidates.len();
         candidates.rotate_left(first);
         self.turn += 1;
-        let mut outcome = Err(Error::config("the Redis URL names no host"));
+        let mut failures = Vec::new();
         for address in candidates {
-            outcome = match self.connect(&address).await {
+            let outcome = match self.connect(&address).await {
                 Ok(wire) => self.ask(address, wire).await,
                 Err(error) => Err(error),
             };
-            if outcome.is_ok() {
-                break;
+            match outcome {
+                Ok(owners) => return Ok(owners),
+                Err(error) => failures.push(error),
             }
         }
-        outcome
+        // A node that is away must not hide another's word that a setting is wrong.
+        let telling = failures.into_iter().min_by_key(|error| error.kind() != ErrorKind::Config);
+        Err(telling.unwrap_or_else(|| Error::config("the Redis URL names no host")))
     }
 
     async fn connect(&self, address: &Address) -> Result<MultiplexedConnection, Error> {
-        let mut outcome = Err(Error::config("no credentials to try"));
+        let mut refusal = Error::config("no credentials to try");
         for connector in &self.connectors {
             let news = self.news.clone();
             let on_push = move |push: redis::PushInfo| {
@@ -94,21 +99,23 @@ impl Discovery {
                     news.notify_one();
                 }
             };
-            outcome = connector.open(address, on_push).await;
-            match &mut outcome {
-                Ok(wire) if connector.cluster => drop(connector.hello(address, wire).await?),
+            let mut wire = match connector.open(address, on_push).await {
+                Err(error) if error.kind() == ErrorKind::Config => {
+                    refusal = error;
+                    continue;
+                }
+                opened => opened?,
+            };
+            connector.hello(address, &mut wire).await?;
+            if connector.mode == Mode::Sentinel {
+                let mut subscribe = redis::cmd("SUBSCRIBE");
+                subscribe.arg("+switch-master");
                 // Polling finds a new master too, so a sentinel may refuse this.
-                Ok(wire) => drop(
-                    connector
-                        .ask::<Value>(address, wire, redis::cmd("SUBSCRIBE").arg("+switch-master"))
-                        .await,
-                ),
-                Err(error) if error.kind() == ErrorKind::Config => continue,
-                Err(_) => {}
+                let _ = connector.ask::<Value>(address, &mut wire, &subscribe).await;
             }
-            break;
+            return Ok(wire);
         }
-        outcome
+        Err(refusal)
     }
 
     async fn ask(
