@@ -72,7 +72,10 @@ impl Connection {
         let mut buffer = vec![0; CHUNK_SIZE];
         let mut window = Window::default();
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
-            let bytes = buffer[..length].to_vec();
+            let mut bytes = buffer[..length].to_vec();
+            if let (Direction::Reply, Some(aliases)) = (direction, self.state.aliases.get()) {
+                aliases.apply(&mut bytes);
+            }
             window.advance(&bytes);
             if direction == Direction::Request {
                 self.inspect_request(&window);

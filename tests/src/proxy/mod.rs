@@ -7,6 +7,7 @@
 mod connection;
 mod counter;
 mod gate;
+mod network;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ use tokio::sync::oneshot;
 
 pub use self::counter::RoundTrips;
 pub use self::gate::Gate;
+pub use self::network::Network;
 use self::state::{Direction, Kind, Link, State};
 use crate::port::Port;
 

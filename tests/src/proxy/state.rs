@@ -1,12 +1,13 @@
 //! What the proxy's handle shares with its connections: the faults in force, and whom they hit.
 
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use tokio::sync::watch;
 
 use super::counter::Counters;
 use super::gate::Gates;
+use super::network::Aliases;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Direction {
@@ -64,6 +65,7 @@ impl Status {
 pub(super) struct State {
     pub gates: Gates,
     pub counters: Counters,
+    pub aliases: OnceLock<Aliases>,
     network: Mutex<Network>,
 }
 

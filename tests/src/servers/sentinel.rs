@@ -29,6 +29,19 @@ impl SentinelBuilder {
         self
     }
 
+    /// Gives the master and the replica an ACL user, whom the URL names.
+    pub fn user(mut self, name: &str, password: &str, rules: &str) -> Self {
+        self = self.password("admin");
+        self.node = self.node.user(name, password, rules);
+        self
+    }
+
+    /// Gives the sentinels an ACL user, whom the URL does not name.
+    pub fn sentinel_user(mut self, name: &str, password: &str, rules: &str) -> Self {
+        self.sentinel = self.sentinel.user(name, password, rules);
+        self
+    }
+
     /// Gives the sentinels themselves a password, which the URL does not carry.
     pub fn sentinel_password(mut self, password: &str) -> Self {
         self.sentinel = self.sentinel.password(password);
@@ -115,6 +128,11 @@ impl Sentinel {
     /// The sentinels themselves.
     pub fn sentinels(&self) -> &[Redis] {
         &self.sentinels
+    }
+
+    /// The ports of the sentinels, the master and the replica.
+    pub fn ports(&self) -> impl Iterator<Item = u16> {
+        self.sentinels.iter().chain(&self.nodes).map(Redis::port)
     }
 
     /// Kills the master, and waits until every sentinel names the replica in its place.
