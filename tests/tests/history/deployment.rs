@@ -1,0 +1,65 @@
+//! The servers under a run.
+
+use cache_tests::servers::{Cluster, Redis, Sentinel};
+
+pub enum Deployment {
+    Single(Box<Redis>),
+    Sentinel(Box<Sentinel>),
+    Cluster(Cluster),
+}
+
+impl Deployment {
+    pub async fn single() -> Self {
+        Self::Single(Box::new(Redis::start().await))
+    }
+
+    pub async fn sentinel() -> Self {
+        Self::Sentinel(Box::new(Sentinel::start().await))
+    }
+
+    pub async fn cluster() -> Self {
+        Self::Cluster(Cluster::builder().replicas().start().await)
+    }
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Single(_) => "single",
+            Self::Sentinel(_) => "Sentinel",
+            Self::Cluster(_) => "Cluster",
+        }
+    }
+
+    pub fn url(&self) -> String {
+        match self {
+            Self::Single(redis) => redis.url(),
+            Self::Sentinel(group) => group.url(),
+            Self::Cluster(cluster) => cluster.url(),
+        }
+    }
+
+    pub fn ports(&self) -> Vec<u16> {
+        match self {
+            Self::Single(redis) => vec![redis.port()],
+            Self::Sentinel(group) => group.ports().collect(),
+            Self::Cluster(cluster) => cluster.nodes().map(Redis::port).collect(),
+        }
+    }
+
+    pub async fn masters(&self) -> Vec<&Redis> {
+        match self {
+            Self::Single(redis) => vec![redis],
+            Self::Sentinel(group) => vec![group.master()],
+            Self::Cluster(cluster) => {
+                cluster.masters().await.into_iter().map(|index| cluster.node(index)).collect()
+            }
+        }
+    }
+
+    pub async fn wait_until_healthy(&self) {
+        match self {
+            Self::Single(_) => {}
+            Self::Sentinel(group) => group.wait_until_healthy().await,
+            Self::Cluster(cluster) => cluster.wait_until_healthy().await,
+        }
+    }
+}
