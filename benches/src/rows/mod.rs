@@ -1,0 +1,65 @@
+//! The rows of the table.
+
+mod bulk_scaling;
+mod entity_scaling;
+mod generational;
+mod hit_ratio;
+mod idle;
+mod l1_hits;
+mod l1_with_store;
+mod l2_hits;
+mod memory;
+mod mixed;
+mod propagation;
+mod save;
+
+use std::path::PathBuf;
+
+use crate::report::{Line, Target};
+
+/// The users in the rows that read from L1.
+const USERS: u64 = 100_000;
+const THREADS: [usize; 2] = [1, 2];
+
+/// What "level" means for a cost per item when the size grows tenfold. A hash table that has just
+/// doubled can explain a factor of 2; a cost that grows with the size would show as 10.
+const LEVEL: Target = Target::RatioAtMost(2.0);
+
+/// What the command line says to the rows.
+#[derive(Default)]
+pub struct Options {
+    /// The folder with the access traces.
+    pub traces: Option<PathBuf>,
+}
+
+/// A measurement that can run on its own.
+pub struct Row {
+    /// Selects it on the command line.
+    pub name: &'static str,
+    /// Whether it needs [`build_counter`](crate::heap::build_counter) first.
+    pub counts_bytes: bool,
+    /// Measures.
+    pub run: fn(&Options) -> Vec<Line>,
+}
+
+/// Every row, in the order of the table.
+pub const ROWS: &[Row] = &[
+    Row { name: "l1-id", counts_bytes: false, run: |_| l1_hits::by_id() },
+    Row { name: "l1-email", counts_bytes: false, run: |_| l1_hits::by_email() },
+    Row { name: "l1-store", counts_bytes: false, run: |_| l1_with_store::run() },
+    Row { name: "mixed", counts_bytes: false, run: |_| mixed::run() },
+    Row { name: "memory", counts_bytes: true, run: |_| memory::run() },
+    Row { name: "hit-ratio", counts_bytes: false, run: hit_ratio::run },
+    Row { name: "l2", counts_bytes: false, run: |_| l2_hits::run() },
+    Row { name: "save", counts_bytes: false, run: |_| save::run() },
+    Row { name: "propagation", counts_bytes: false, run: |_| propagation::run() },
+    Row { name: "scale-entities", counts_bytes: true, run: |_| entity_scaling::run() },
+    Row { name: "scale-batch", counts_bytes: true, run: |_| bulk_scaling::batches() },
+    Row { name: "scale-list", counts_bytes: true, run: |_| bulk_scaling::lists() },
+    Row { name: "idle", counts_bytes: false, run: |_| idle::run() },
+    Row { name: "generational", counts_bytes: true, run: |_| generational::run() },
+];
+
+fn on_threads(work: &str, threads: usize) -> String {
+    format!("{work}, {threads} thread{}", if threads == 1 { "" } else { "s" })
+}
