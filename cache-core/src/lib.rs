@@ -14,6 +14,8 @@ mod stats;
 mod store;
 mod sync;
 mod task;
+#[cfg(test)]
+mod test_entity;
 mod tiered;
 mod value;
 

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
+use tokio_util::task::TaskTracker;
 
 use crate::error::{Error, ErrorKind};
 
@@ -13,22 +14,46 @@ pub(crate) fn runtime() -> Result<Handle, Error> {
         .map_err(|_| Error::new(ErrorKind::Runtime, "a cache must be built within a tokio runtime"))
 }
 
-/// Runs in its caller's task, and moves to a task of its own if it is dropped half-way.
-/// That keeps a write whole without the cost of a spawn for each one.
+/// The runtime that a cache was built in, and the writes that it finishes for callers who left.
+pub(crate) struct Tasks {
+    pub(crate) runtime: Handle,
+    orphans: TaskTracker,
+}
+
+impl Tasks {
+    pub(crate) fn new() -> Result<Self, Error> {
+        let orphans = TaskTracker::new();
+        // A closed tracker still takes tasks, and its `wait` returns whenever it is empty.
+        orphans.close();
+        Ok(Self { runtime: runtime()?, orphans })
+    }
+
+    /// Spawns on the caller's runtime, where the loader's own connections are likely to live.
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        match Handle::try_current() {
+            Ok(current) => drop(current.spawn(work)),
+            Err(_) => drop(self.runtime.spawn(work)),
+        }
+    }
+
+    /// Runs `work` in its caller's task, and moves it to a task of its own if it is dropped
+    /// half-way. That keeps a write whole without the cost of a spawn for each one.
+    pub(crate) fn run_to_end<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> RunToEnd<'_, T> {
+        RunToEnd { rest: Some(Box::pin(work)), tasks: self }
+    }
+
+    pub(crate) async fn orphans_finished(&self) {
+        self.orphans.wait().await;
+    }
+}
+
 pub(crate) struct RunToEnd<'a, T: Send + 'static> {
     /// Empty once it has finished, and while it is polled so that a panic does not leave it here.
     rest: Option<BoxFuture<'static, T>>,
-    fallback: &'a Handle,
-}
-
-impl<'a, T: Send + 'static> RunToEnd<'a, T> {
-    pub(crate) fn new(
-        fallback: &'a Handle,
-        work: impl Future<Output = T> + Send + 'static,
-    ) -> Self {
-        let rest = Some(Box::pin(work) as _);
-        Self { rest, fallback }
-    }
+    tasks: &'a Tasks,
 }
 
 impl<T: Send + 'static> Future for RunToEnd<'_, T> {
@@ -49,15 +74,7 @@ impl<T: Send + 'static> Future for RunToEnd<'_, T> {
 impl<T: Send + 'static> Drop for RunToEnd<'_, T> {
     fn drop(&mut self) {
         if let Some(rest) = self.rest.take() {
-            self.fallback.spawn(rest);
+            self.tasks.orphans.spawn_on(rest, &self.tasks.runtime);
         }
-    }
-}
-
-/// Spawns on the caller's runtime, where the loader's own connections are likely to live.
-pub(crate) fn spawn(fallback: &Handle, work: impl Future<Output = ()> + Send + 'static) {
-    match Handle::try_current() {
-        Ok(current) => drop(current.spawn(work)),
-        Err(_) => drop(fallback.spawn(work)),
     }
 }

@@ -17,6 +17,8 @@ const MILLISECOND: Duration = Duration::from_millis(1);
 /// Less than a few steps of the coarse clock would never let L1 answer.
 const LEAST_STALENESS: Duration = Duration::from_millis(20);
 
+type MakeCarrier<Row, Item> = fn(Box<dyn TypedCodec<Item>>) -> Box<dyn Carrier<Row>>;
+
 /// What sets one kind of cache apart from the others.
 pub(crate) struct Identity<Row, Item> {
     pub(crate) name: String,
@@ -24,7 +26,7 @@ pub(crate) struct Identity<Row, Item> {
     pub(crate) named_after: Option<TypeId>,
     pub(crate) topic: fn(&str, &str) -> Topic,
     pub(crate) fingerprint: u64,
-    pub(crate) carrier: fn(Box<dyn TypedCodec<Item>>) -> Box<dyn Carrier<Row>>,
+    pub(crate) carrier: MakeCarrier<Row, Item>,
     pub(crate) item: fn(&Row) -> &Item,
     pub(crate) has_l1: bool,
     pub(crate) upstreams: Vec<Arc<dyn Upstream>>,

@@ -85,7 +85,7 @@ pub fn wait<E: MultiIndexCache, T>(
     }
     let stopped =
         || Error::new(ErrorKind::Runtime, "the runtime that the cache was built in is not running");
-    let runtime = &view.0.tiers.runtime;
+    let runtime = &view.0.tiers.tasks.runtime;
     let _context = runtime.enter();
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     let mut call = pin!(call);

@@ -9,7 +9,6 @@ use super::{MultiIndexCache, Saved, Writer};
 use crate::entity::{IndexKind, Query};
 use crate::error::Error;
 use crate::key::{Key, KeySet};
-use crate::task::RunToEnd;
 use crate::tiered::{Ticket, Writing};
 
 /// What to do about some keys of one index.
@@ -43,7 +42,7 @@ pub fn write_keys<E: MultiIndexCache, Q: Query<E>>(
                 _ => owner.invalidate_keys(keys, follows_rows).await,
             }
         };
-        RunToEnd::new(&writer.tiers.runtime, work).await
+        writer.tiers.tasks.run_to_end(work).await
     })
 }
 

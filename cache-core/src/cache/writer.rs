@@ -11,7 +11,6 @@ use super::{ChangeSet, MultiIndexCache};
 use crate::error::Error;
 use crate::key::Key;
 use crate::stats::Stats;
-use crate::task::RunToEnd;
 use crate::tiered::{Health, Node, Source, Ticket, Tiers, Writing};
 
 /// The writes of a cache, which a generated cache and a writer-only handle both dereference to.
@@ -21,7 +20,7 @@ use crate::tiered::{Health, Node, Source, Ticket, Tiers, Writing};
 /// An error of the kind [`Unfinished`](crate::ErrorKind::Unfinished) needs no retry.
 pub struct Writer<E> {
     /// The node's, held here to spare a hit one pointer.
-    pub(super) tiers: Arc<Tiers<E>>,
+    pub(crate) tiers: Arc<Tiers<E>>,
     pub(super) node: Arc<Node<E>>,
     /// `None` in a writer-only handle.
     pub(super) source: Option<Arc<dyn Source<E>>>,
@@ -64,7 +63,7 @@ impl<E: MultiIndexCache> Writer<E> {
             let entity = outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
             Ok(Saved { entity, cache_error })
         };
-        RunToEnd::new(&self.tiers.runtime, saving).await
+        self.tiers.tasks.run_to_end(saving).await
     }
 
     /// Caches an entity that the caller vouches is the newest version. A write that reaches
@@ -123,6 +122,12 @@ impl<E: MultiIndexCache> Writer<E> {
         self.tiers.sync().await
     }
 
+    /// Waits for the writes whose callers were dropped, then does [`sync`](Self::sync). Call it
+    /// before the process ends, or such a write could lose its invalidation.
+    pub async fn drain(&self) -> Result<(), Error> {
+        self.tiers.drain().await
+    }
+
     /// This node's counters.
     pub fn stats(&self) -> Stats {
         self.tiers.stats()
@@ -136,7 +141,7 @@ impl<E: MultiIndexCache> Writer<E> {
     pub(super) async fn apply(&self, batch: Batch<E>, ticket: Ticket) -> Result<(), Error> {
         let writer = self.clone();
         let writing = async move { batch.write(&writer, ticket, Writing::FENCED).await.outcome };
-        RunToEnd::new(&self.tiers.runtime, writing).await
+        self.tiers.tasks.run_to_end(writing).await
     }
 }
 

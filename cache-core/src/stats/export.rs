@@ -13,7 +13,7 @@ const BY_INDEX: [&str; 3] = ["l1_hits", "l2_hits", "loads"];
 pub(crate) struct Exporter {
     labels: Vec<Label>,
     /// What was last reported. Reporting differences lets caches that share labels add up.
-    reported: HashMap<metrics::Key, u64>,
+    reported: HashMap<(String, Vec<Label>), u64>,
 }
 
 impl Exporter {
@@ -35,20 +35,22 @@ impl Exporter {
         }
         for (name, value) in stats.rows().filter(|(name, _)| !BY_INDEX.contains(name)) {
             if GAUGES.contains(&name) {
-                let name = format!("multi_index_cache_{name}");
-                metrics::gauge!(name, self.labels.clone()).set(value as f64);
+                self.gauge(name, value);
             } else {
                 self.count(name, &[], value);
             }
         }
     }
 
+    pub(crate) fn gauge(&self, name: &str, value: u64) {
+        metrics::gauge!(format!("multi_index_cache_{name}"), self.labels.clone()).set(value as f64);
+    }
+
     fn count(&mut self, name: &str, extra: &[(&'static str, &'static str)], total: u64) {
         let name = format!("multi_index_cache_{name}_total");
         let mut labels = self.labels.clone();
         labels.extend(extra.iter().map(Label::from));
-        let key = metrics::Key::from_parts(name.clone(), labels.clone());
-        let before = self.reported.insert(key, total).unwrap_or(0);
+        let before = self.reported.insert((name.clone(), labels.clone()), total).unwrap_or(0);
         metrics::counter!(name, labels).increment(total.saturating_sub(before));
     }
 }

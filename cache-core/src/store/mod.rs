@@ -24,6 +24,8 @@ pub use memory::MemoryStore;
 pub(crate) use protocol::*;
 
 /// A shared tier: [`MemoryStore`], or `RedisStore`. Sealed, so that the protocol can change.
+///
+/// An `Arc<dyn Store>` is one too, for a program that chooses its store when it starts.
 pub trait Store: sealed::Sealed {}
 
 impl<T: sealed::Sealed> Store for T {}
@@ -31,11 +33,17 @@ impl<T: sealed::Sealed> Store for T {}
 pub(crate) mod sealed {
     pub struct Handle(pub(crate) std::sync::Arc<dyn super::Backend>);
 
-    pub trait Sealed {
+    pub trait Sealed: Send + Sync {
         fn handle(&self) -> Handle;
     }
 
-    impl<T: Sealed> Sealed for &T {
+    impl<T: Sealed + ?Sized> Sealed for std::sync::Arc<T> {
+        fn handle(&self) -> Handle {
+            (**self).handle()
+        }
+    }
+
+    impl<T: Sealed + ?Sized> Sealed for &T {
         fn handle(&self) -> Handle {
             (**self).handle()
         }

@@ -3,6 +3,8 @@
 
 mod bus;
 mod dependents;
+#[cfg(test)]
+mod fuzz;
 mod lag;
 mod node;
 mod notices;
@@ -15,13 +17,13 @@ mod write;
 
 use std::sync::Arc;
 
-use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Tick;
 use crate::entity::Entity;
 use crate::local::{Local, LocalTicket};
 use crate::stats::{Counters, Stats};
+use crate::task::Tasks;
 
 use dependents::Dependents;
 pub(crate) use dependents::Upstream;
@@ -47,7 +49,7 @@ pub(crate) struct Tiers<E> {
     pub(crate) local: Local<E>,
     pub(crate) counters: Counters,
     pub(crate) settings: Settings,
-    pub(crate) runtime: Handle,
+    pub(crate) tasks: Tasks,
     pub(crate) notices: Notices<E>,
     name: String,
     remote: Option<Remote<E>>,
@@ -87,7 +89,7 @@ impl<E: Entity> Tiers<E> {
         }
         match self.local.flush() {
             Some(garbage) if garbage.entries > DROP_IN_PLACE => {
-                drop(self.runtime.spawn_blocking(|| drop(garbage)))
+                drop(self.tasks.runtime.spawn_blocking(|| drop(garbage)))
             }
             garbage => drop(garbage),
         }

@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind};
 use crate::local::{Local, LocalSettings};
 use crate::stats::Counters;
 use crate::store::{Backend, Topic};
-use crate::task;
+use crate::task::Tasks;
 
 pub(crate) struct Blueprint<E> {
     pub(crate) namespace: String,
@@ -67,7 +67,7 @@ impl<E: Entity> Node<E> {
         let tiers = Arc::new(Tiers {
             local: Local::new(local),
             counters: Counters::new(E::INDEXES.len()),
-            runtime: task::runtime()?,
+            tasks: Tasks::new()?,
             notices: Notices::new(),
             name: format!("{namespace}:{name}"),
             remote: sharing.map(|sharing| Remote::new(sharing, settings.max_queued_keys)),
@@ -78,7 +78,7 @@ impl<E: Entity> Node<E> {
             closed: Default::default(),
             settings,
         });
-        let sentinel = AbortOnDropHandle::new(tiers.runtime.spawn(std::future::pending()));
+        let sentinel = AbortOnDropHandle::new(tiers.tasks.runtime.spawn(std::future::pending()));
         let node = Self { tiers, sentinel };
         if node.remote.is_none() || node.settings.serve_through_outage {
             node.local.trusted_until.set(Tick::NEVER);
@@ -125,6 +125,9 @@ impl<E: Entity> Node<E> {
         self.in_background(async move {
             loop {
                 exporter.export(E::INDEXES, &tiers.counters, &tiers.stats());
+                let health = tiers.health();
+                exporter.gauge("ready", health.is_ready().into());
+                exporter.gauge("queued_keys", health.queued_keys() as u64);
                 sleep(Duration::from_secs(1)).await;
             }
         });
@@ -135,6 +138,6 @@ impl<E: Entity> Tiers<E> {
     /// Runs work that nobody waits for, until it is done or the last handle is dropped.
     pub(super) fn in_background(&self, work: impl Future<Output = ()> + Send + 'static) {
         let closed = self.closed.clone();
-        self.runtime.spawn(async move { closed.run_until_cancelled(work).await });
+        self.tasks.runtime.spawn(async move { closed.run_until_cancelled(work).await });
     }
 }

@@ -9,7 +9,6 @@ use crate::backoff::Backoff;
 use crate::clock::Life;
 use crate::error::{Error, ErrorKind};
 use crate::store::{Expected, Status, Update};
-use crate::task::RunToEnd;
 use crate::tiered::Expiry;
 
 /// How long a read-modify-write starts over before it gives up.
@@ -75,7 +74,7 @@ impl<V: Storable> ValueWriter<V> {
         let expire = async move {
             Ok(node.decide(&key).await?.update(Update::Expire(life)).await?.status == Status::Done)
         };
-        RunToEnd::new(&self.node.runtime, expire).await
+        self.node.tasks.run_to_end(expire).await
     }
 
     async fn swap(
@@ -98,7 +97,7 @@ impl<V: Storable> ValueWriter<V> {
                 Update::Swap { expected, payload: payload.as_deref(), life, keep_life: false };
             Ok(decision.update(update).await?.status == Status::Done)
         };
-        RunToEnd::new(&self.node.runtime, swap).await
+        self.node.tasks.run_to_end(swap).await
     }
 
     /// Reads L2, edits here, and writes back if the bytes are still those that were read. So values
@@ -140,7 +139,7 @@ impl<V: Storable> ValueWriter<V> {
             }
             Err(Error::new(ErrorKind::Contended, "other writers kept changing the value first"))
         };
-        RunToEnd::new(&self.node.runtime, modify).await
+        self.node.tasks.run_to_end(modify).await
     }
 }
 
@@ -149,6 +148,7 @@ impl<V: Storable + PartialEq> ValueWriter<V> {
     pub async fn replace_if_equal(&self, key: &str, expected: V, value: V) -> Result<bool, Error> {
         let value = Arc::new(value);
         self.modify(key, move |current| match current {
+            Some(current) if *current == expected && *current == *value => (Edit::Keep, true),
             Some(current) if *current == expected => (Edit::Replace(value.clone()), true),
             _ => (Edit::Keep, false),
         })

@@ -3,7 +3,6 @@
 use super::ValueWriter;
 use crate::error::{Error, ErrorKind};
 use crate::store::{Arithmetic, Status, Update};
-use crate::task::RunToEnd;
 use crate::tiered::Expiry;
 
 struct Outcome {
@@ -64,6 +63,6 @@ impl ValueWriter<i64> {
                 _ => Err(Error::new(ErrorKind::Value, "the key holds something other than an i64")),
             }
         };
-        RunToEnd::new(&self.node.runtime, combine).await
+        self.node.tasks.run_to_end(combine).await
     }
 }

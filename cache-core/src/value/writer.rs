@@ -8,7 +8,6 @@ use super::pair::{Name, Pair};
 use crate::error::Error;
 use crate::key::Key;
 use crate::stats::Stats;
-use crate::task::RunToEnd;
 use crate::tiered::{Change, Expiry, Health, Node, Writing};
 
 const TURNS: usize = 16;
@@ -83,7 +82,7 @@ impl<V: Storable> ValueWriter<V> {
     pub async fn remove_by_prefix(&self, prefix: &str) -> Result<(), Error> {
         self.key(prefix)?;
         let (node, prefix) = (self.node.clone(), prefix.to_owned());
-        RunToEnd::new(&self.node.runtime, async move { node.remove_by_prefix(&prefix).await }).await
+        self.node.tasks.run_to_end(async move { node.remove_by_prefix(&prefix).await }).await
     }
 
     /// Removes every key of this cache, on all nodes, in constant time.
@@ -95,6 +94,12 @@ impl<V: Storable> ValueWriter<V> {
     /// the call, to this cache and to the entity types that it depends on.
     pub async fn sync(&self) -> Result<(), Error> {
         self.node.sync().await
+    }
+
+    /// Waits for the writes whose callers were dropped, then does [`sync`](Self::sync). Call it
+    /// before the process ends, or such a write could lose its invalidation.
+    pub async fn drain(&self) -> Result<(), Error> {
+        self.node.drain().await
     }
 
     /// This node's counters.
@@ -136,7 +141,7 @@ impl<V: Storable> ValueWriter<V> {
                 node.write(changes, node.write_ticket(), Writing::last_wins(expiry)).await;
             written.outcome.and(written.unstored.map_or(Ok(()), Err))
         };
-        RunToEnd::new(&self.node.runtime, writing).await
+        self.node.tasks.run_to_end(writing).await
     }
 }
 

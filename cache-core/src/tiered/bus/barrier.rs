@@ -1,4 +1,4 @@
-//! `sync`.
+//! `sync` and `drain`.
 
 use crate::entity::Entity;
 use crate::error::{Error, ErrorKind};
@@ -19,6 +19,11 @@ impl<E: Entity> Tiers<E> {
             }
         }
         self.catch_up(remote).await
+    }
+
+    pub(crate) async fn drain(&self) -> Result<(), Error> {
+        self.tasks.orphans_finished().await;
+        self.sync().await
     }
 
     async fn catch_up(&self, remote: &Remote<E>) -> Result<(), Error> {

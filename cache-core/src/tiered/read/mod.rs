@@ -4,6 +4,8 @@ mod copy;
 mod fetch;
 mod flights;
 mod load;
+#[cfg(test)]
+mod schedules;
 
 use std::slice;
 use std::sync::Arc;
@@ -16,7 +18,6 @@ use crate::entity::{Entity, Query};
 use crate::error::Error;
 use crate::key::Key;
 use crate::local::Cached;
-use crate::task;
 
 pub(super) use flights::Flights;
 use flights::{Arrival, Seat};
@@ -227,7 +228,7 @@ impl<E: Entity> Tiers<E> {
         let boarding = self.flights.board(&self.local, keys, reading.mode(), arrival, trust)?;
         self.counters.merged_waits.add_unless_zero(boarding.joined);
         if let Some(departure) = boarding.departure {
-            task::spawn(&self.runtime, self.clone().fly(departure, reading.duplicate(), refresh));
+            self.tasks.spawn(self.clone().fly(departure, reading.duplicate(), refresh));
         }
         Ok(boarding.seats)
     }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use crate::entity::{Entity, PRIMARY};
 use crate::error::Error;
 use crate::store::{Fencing, Op, Partition, Request};
-use crate::task::RunToEnd;
 use crate::tiered::Tiers;
 use crate::tiered::bus::message;
 use crate::tiered::remote::{Lanes, Remote};
@@ -13,7 +12,7 @@ use crate::tiered::remote::{Lanes, Remote};
 impl<E: Entity> Tiers<E> {
     pub(crate) async fn clear(self: &Arc<Self>) -> Result<(), Error> {
         let tiers = self.clone();
-        RunToEnd::new(&self.runtime, async move { tiers.clear_now().await }).await
+        self.tasks.run_to_end(async move { tiers.clear_now().await }).await
     }
 
     async fn clear_now(&self) -> Result<(), Error> {

@@ -1,0 +1,215 @@
+//! L1's fence and the merged loads under a schedule explorer. The threads take the steps that
+//! the async paths take, on the real tables, and may be switched at every lock and table access.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use shuttle::thread::{self, JoinHandle};
+
+use super::flights::{Arrival, Departure, Flights, Landing, Trust};
+use super::{Answer, Mode};
+use crate::clock::Tick;
+use crate::key::Key;
+use crate::local::{Cached, Fill, Local, LocalSettings};
+use crate::sync::{explore, interleave};
+use crate::test_entity::Row;
+
+const SCHEDULES: usize = 3000;
+const MODE: Mode = Mode { loads: true, fills: true, expiry: None };
+const TRUST: Trust = Trust { until: Tick::NEVER, max_staleness: Duration::MAX };
+const BY_ID: usize = 0;
+const BY_EMAIL: usize = 1;
+
+/// One row, on a node without a store.
+struct World {
+    local: Local<Row>,
+    flights: Flights<Row>,
+    keys: Vec<Key>,
+    committed: AtomicU64,
+    /// The newest version whose write has returned.
+    finished: AtomicU64,
+    loads: AtomicU64,
+}
+
+impl World {
+    fn new() -> Arc<Self> {
+        let local = Local::new(LocalSettings::with_capacity(2));
+        let keys = local.space.keys_of(&Row::new(1, "a", 0)).usable;
+        let (committed, finished, loads) = Default::default();
+        Arc::new(Self { local, flights: Flights::new(), keys, committed, finished, loads })
+    }
+
+    fn spawn(self: &Arc<Self>, work: impl FnOnce(&Self) + Send + 'static) -> JoinHandle<()> {
+        let world = self.clone();
+        thread::spawn(move || work(&world))
+    }
+
+    fn fill(&self, entity: Arc<Row>, expires: Tick) -> Vec<Fill<Row>> {
+        let keys = self.local.space.keys_of(&*entity).usable;
+        vec![Fill::Row {
+            primary: keys[BY_ID].clone(),
+            entity,
+            links: vec![keys[BY_EMAIL].clone()],
+            expires,
+            is_copy: false,
+        }]
+    }
+
+    fn cached(&self, index: usize) -> Option<Arc<Row>> {
+        match self.local.get(&self.keys[index], Tick::now())?.cached {
+            Cached::Row(row) => Some(row),
+            _ => None,
+        }
+    }
+
+    fn commit(&self) -> u64 {
+        interleave();
+        self.committed.fetch_add(1, SeqCst) + 1
+    }
+
+    /// By id alone, which is the hard case for a load by email.
+    fn invalidate(&self) {
+        let version = self.commit();
+        self.local.invalidate(&self.keys[..1]);
+        self.finished.fetch_max(version, SeqCst);
+    }
+
+    fn save(&self) {
+        let mut ticket = self.local.ticket();
+        let version = self.commit();
+        let mut fills = self.fill(Arc::new(Row::new(1, "a", version)), Tick::NEVER);
+        self.local.write(&mut ticket, &self.keys, &mut fills);
+        self.finished.fetch_max(version, SeqCst);
+    }
+
+    fn fly(&self, index: usize, departure: Departure<Row>) {
+        let row = self.cached(index).unwrap_or_else(|| {
+            self.loads.fetch_add(1, SeqCst);
+            let row = Arc::new(Row::new(1, "a", self.committed.load(SeqCst)));
+            self.local.fill(departure.flight.ticket, &mut self.fill(row.clone(), Tick::NEVER));
+            row
+        });
+        departure.land(vec![Landing::of(Ok(Answer::Row(row)))]);
+    }
+
+    /// Checks the promise: no read returns what a finished write replaced.
+    fn read(&self, index: usize) {
+        let (needed, key) = (self.finished.load(SeqCst), &self.keys[index]);
+        let first = Arrival::now();
+        let row = self.cached(index).or_else(|| {
+            [first, first.insisting()].into_iter().find_map(|arrival| {
+                let mut boarding =
+                    self.flights.board(&self.local, &[key], MODE, arrival, TRUST).unwrap();
+                boarding
+                    .departure
+                    .take()
+                    .into_iter()
+                    .for_each(|departure| self.fly(index, departure));
+                let mut seat = boarding.seats.remove(0);
+                let landing = loop {
+                    match seat.landing().now_or_never() {
+                        Some(landing) => break landing,
+                        None => thread::yield_now(),
+                    }
+                };
+                Some(seat.accept(&self.local, key, landing, arrival).unwrap()?.rows()[0].clone())
+            })
+        });
+        assert!(row.expect("a reader returns after two flights at most").version >= needed);
+    }
+
+    fn finish(&self, threads: impl IntoIterator<Item = JoinHandle<()>>) {
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        if let Some(linked) = self.cached(BY_EMAIL) {
+            assert!(
+                self.cached(BY_ID).is_some_and(|row| Arc::ptr_eq(&row, &linked)),
+                "a link outlived its entity"
+            );
+        }
+        self.read(BY_EMAIL);
+        self.read(BY_ID);
+    }
+}
+
+#[test]
+fn no_reader_sees_what_a_finished_invalidation_replaced() {
+    for index in [BY_ID, BY_EMAIL] {
+        explore(SCHEDULES, move || {
+            let world = World::new();
+            world.finish([
+                world.spawn(move |world| world.read(index)),
+                world.spawn(move |world| (0..2).for_each(|_| world.read(index))),
+                world.spawn(move |world| {
+                    for _ in 0..2 {
+                        world.invalidate();
+                        world.read(index);
+                    }
+                }),
+            ]);
+        });
+    }
+}
+
+#[test]
+fn racing_saves_and_a_load_leave_the_newest_row_or_none() {
+    explore(SCHEDULES, || {
+        let world = World::new();
+        world.finish([
+            world.spawn(World::save),
+            world.spawn(World::save),
+            world.spawn(|world| world.read(BY_EMAIL)),
+        ]);
+    });
+}
+
+#[test]
+fn callers_of_one_key_cause_one_load() {
+    explore(SCHEDULES, || {
+        let world = World::new();
+        world.finish([(); 3].map(|()| world.spawn(|world| world.read(BY_EMAIL))));
+        assert_eq!(world.loads.load(SeqCst), 1);
+    });
+}
+
+#[test]
+fn a_late_sweep_leaves_the_reloaded_entity_and_its_links() {
+    explore(SCHEDULES, || {
+        let world = World::new();
+        world
+            .local
+            .fill(world.local.ticket(), &mut world.fill(Arc::new(Row::new(1, "a", 0)), Tick(0)));
+        world.finish([
+            world.spawn(|world| world.local.sweep()),
+            world.spawn(|world| world.read(BY_ID)),
+        ]);
+        assert_eq!(world.loads.load(SeqCst), 1);
+    });
+}
+
+#[test]
+fn evictions_and_flushes_leave_no_link_behind() {
+    explore(SCHEDULES, || {
+        let world = World::new();
+        let crowd = |world: &World| {
+            for (id, email) in [(2, "b"), (3, "c"), (4, "d")] {
+                world.local.fill(
+                    world.local.ticket(),
+                    &mut world.fill(Arc::new(Row::new(id, email, 0)), Tick::NEVER),
+                );
+            }
+        };
+        let clear = |world: &World| {
+            let version = world.commit();
+            world.local.flush();
+            world.finished.fetch_max(version, SeqCst);
+        };
+        world.finish([
+            world.spawn(crowd),
+            world.spawn(clear),
+            world.spawn(|world| world.read(BY_EMAIL)),
+        ]);
+        assert!(world.local.occupancy().entries <= 2);
+    });
+}

@@ -1,0 +1,79 @@
+//! Cached queries that depend on an entity type.
+
+use multi_index_cache::ValueCache;
+use tokio::sync::oneshot;
+
+use super::seen;
+use crate::fixture::*;
+
+suite!(any_write_to_the_entity_type_drops_the_query, a_write_during_the_query_leaves_nothing_stale);
+
+async fn node(world: &World) -> (UserCache, ValueCache<usize>) {
+    let users = world.node().await;
+    let queries = world.values().await.depends_on(&users).build().await.unwrap();
+    (users, queries)
+}
+
+async fn count(queries: &ValueCache<usize>, db: &Database) -> usize {
+    let db = db.clone();
+    *queries.get_or_load("count", async move { Ok::<_, Refusal>(db.rows().len()) }).await.unwrap()
+}
+
+async fn any_write_to_the_entity_type_drops_the_query(world: &World) {
+    let ((users, a), (_, b)) = (node(world).await, node(world).await);
+    // It knows nothing of the query.
+    let writer =
+        UserCache::writer(world.store().await).namespace(&world.namespace).build().await.unwrap();
+    for id in 1..=4 {
+        let user = world.db.insert(User::new(id));
+        match id {
+            1 => users.put(user).await.unwrap(),
+            2 => users.clear().await.unwrap(),
+            3 => writer.invalidate(&user).await.unwrap(),
+            _ => writer.clear().await.unwrap(),
+        }
+        assert!(
+            id > 2 || a.get("count").await.unwrap().is_none(),
+            "the writer's own node needs no sync"
+        );
+        assert_eq!([seen(&a, "count").await, seen(&node(world).await.1, "count").await], [None; 2]);
+        b.sync().await.unwrap();
+        assert_eq!(
+            [count(&a, &world.db).await, count(&b, &world.db).await, count(&a, &world.db).await],
+            [id as usize; 3]
+        );
+    }
+    assert_eq!((a.stats().loads(), b.stats().loads()), (4, 0));
+
+    users.invalidate_by_id(&1).await.unwrap();
+    a.set("by hand", 7).await.unwrap();
+    assert_eq!(seen(&b, "by hand").await, Some(7));
+    writer.invalidate_by_id(&1).await.unwrap();
+    assert_eq!(seen(&b, "by hand").await, None);
+}
+
+async fn a_write_during_the_query_leaves_nothing_stale(world: &World) {
+    let ((_, a), (users, b)) = (node(world).await, node(world).await);
+    let ((reach, reached), (release, released)) = (oneshot::channel(), oneshot::channel());
+    let query = poll_once(a.get_or_load("count", async move {
+        reach.send(()).unwrap();
+        released.await
+    }))
+    .await;
+    reached.await.unwrap();
+    users.put(world.db.insert(User::new(1))).await.unwrap();
+    a.sync().await.unwrap();
+    release.send(0).unwrap();
+    query.await.unwrap();
+    assert_eq!([seen(&a, "count").await, seen(&b, "count").await], [None; 2]);
+}
+
+#[tokio::test]
+async fn works_without_a_store() {
+    let db = Database::default();
+    let users = UserCache::builder(db.clone()).build().await.unwrap();
+    let queries = ValueCache::builder("queries").depends_on(&users).build().await.unwrap();
+    assert_eq!([count(&queries, &db).await, count(&queries, &db).await], [0; 2]);
+    users.invalidate(&db.insert(User::new(1))).await.unwrap();
+    assert_eq!((count(&queries, &db).await, queries.stats().loads()), (1, 2));
+}
