@@ -37,9 +37,6 @@ pub trait Entity: Sized + Send + Sync + 'static {
     /// The primary index, then the others.
     const INDEXES: &'static [Index];
 
-    /// Whether L2 is the truth and not a copy of it, so that L1 may hold only what L2 took.
-    const LIVES_IN_STORE: bool = false;
-
     /// Shows the visitor every key of each index that it wants, in the order of the indexes.
     fn visit_keys(&self, visitor: &mut impl KeyVisitor<Self>);
 

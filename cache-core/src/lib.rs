@@ -10,6 +10,7 @@ mod entity;
 mod error;
 mod key;
 mod local;
+mod row;
 mod stats;
 mod store;
 mod sync;
@@ -45,5 +46,6 @@ pub mod __private {
     pub use crate::cache::generated::*;
     pub use crate::entity::{Entity, Index, IndexKind, KeyPart, KeyVisitor, Query};
     pub use crate::key::{Key, KeySpace};
-    pub use crate::tiered::Source;
+    pub use crate::row::Row;
+    pub use crate::tiered::{KeyedWrite, Source};
 }

@@ -42,7 +42,7 @@ impl Tasks {
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> RunToEnd<'_, T> {
-        RunToEnd { rest: Some(Box::pin(work)), tasks: self }
+        RunToEnd { rest: Some(Box::pin(work)), started: false, tasks: self }
     }
 
     pub(crate) async fn orphans_finished(&self) {
@@ -53,6 +53,7 @@ impl Tasks {
 pub(crate) struct RunToEnd<'a, T: Send + 'static> {
     /// Empty once it has finished, and while it is polled so that a panic does not leave it here.
     rest: Option<BoxFuture<'static, T>>,
+    started: bool,
     tasks: &'a Tasks,
 }
 
@@ -63,6 +64,7 @@ impl<T: Send + 'static> Future for RunToEnd<'_, T> {
         let Some(mut rest) = self.rest.take() else {
             return Poll::Pending;
         };
+        self.started = true;
         let outcome = rest.as_mut().poll(context);
         if outcome.is_pending() {
             self.rest = Some(rest);
@@ -73,7 +75,7 @@ impl<T: Send + 'static> Future for RunToEnd<'_, T> {
 
 impl<T: Send + 'static> Drop for RunToEnd<'_, T> {
     fn drop(&mut self) {
-        if let Some(rest) = self.rest.take() {
+        if let Some(rest) = self.rest.take().filter(|_| self.started) {
             self.tasks.orphans.spawn_on(rest, &self.tasks.runtime);
         }
     }

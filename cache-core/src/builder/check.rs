@@ -8,38 +8,49 @@ use super::{Builder, Eviction, Target};
 use crate::codec::TypedCodec;
 use crate::entity::Entity;
 use crate::error::Error;
-use crate::local::{LocalSettings, Weigher};
+use crate::local::{Local, LocalSettings, Weigher};
 use crate::store::Topic;
-use crate::tiered::{Blueprint, Carrier, Node, Sharing, Upstream};
+use crate::tiered::{Blueprint, Carrier, Front, Node, Sharing};
 
 const DEFAULT_CAPACITY: usize = 10_000;
 const MILLISECOND: Duration = Duration::from_millis(1);
 /// Less than a few steps of the coarse clock would never let L1 answer.
 const LEAST_STALENESS: Duration = Duration::from_millis(20);
 
-type MakeCarrier<Row, Item> = fn(Box<dyn TypedCodec<Item>>) -> Box<dyn Carrier<Row>>;
+type MakeCarrier<Item> = fn(Box<dyn TypedCodec<Item>>) -> Box<dyn Carrier>;
 
 /// What sets one kind of cache apart from the others.
-pub(crate) struct Identity<Row, Item> {
+pub(crate) struct Identity<E, Item> {
     pub(crate) name: String,
     /// The type that the name was derived from, if nobody chose it.
     pub(crate) named_after: Option<TypeId>,
     pub(crate) topic: fn(&str, &str) -> Topic,
     pub(crate) fingerprint: u64,
-    pub(crate) carrier: MakeCarrier<Row, Item>,
-    pub(crate) item: fn(&Row) -> &Item,
+    pub(crate) carrier: MakeCarrier<Item>,
+    pub(crate) item: fn(&E) -> &Item,
     pub(crate) has_l1: bool,
-    pub(crate) upstreams: Vec<Arc<dyn Upstream>>,
+    pub(crate) lives_in_store: bool,
+    pub(crate) upstreams: Vec<Arc<Node>>,
 }
 
 impl<T: Target> Builder<T> {
-    pub(crate) async fn start<Row: Entity>(
+    pub(crate) async fn start<E: Entity>(
         mut self,
-        identity: Identity<Row, T::Item>,
-    ) -> Result<Arc<Node<Row>>, Error> {
+        identity: Identity<E, T::Item>,
+    ) -> Result<Front<E>, Error> {
         self.check()?;
-        let Identity { name, named_after, topic, fingerprint, carrier, item, has_l1, upstreams } =
-            identity;
+        let Identity {
+            name,
+            named_after,
+            topic,
+            fingerprint,
+            carrier,
+            item,
+            has_l1,
+            lives_in_store,
+            upstreams,
+        } = identity;
+        self.settings.lives_in_store = lives_in_store;
         require(!name.is_empty(), "the cache's name must not be empty")?;
         let topic = topic(&self.namespace, &name);
         if let Some((store, owner)) = self.store.as_ref().zip(named_after)
@@ -58,7 +69,7 @@ impl<T: Target> Builder<T> {
         }
         if let Some((bytes, weigher)) = self.byte_limit {
             // A floor of one byte keeps the table bounded whatever the weigher says.
-            let weigher: Weigher<Row> = Box::new(move |row| weigher(item(row)).max(1));
+            let weigher: Weigher<E> = Box::new(move |row| weigher(item(row)).max(1));
             (local.max_weight, local.weigher) = (bytes, Some(weigher));
         }
         local.time_to_idle = self.time_to_idle;
@@ -76,11 +87,11 @@ impl<T: Target> Builder<T> {
             namespace: self.namespace,
             name,
             settings: self.settings,
-            local,
+            time_to_idle: self.time_to_idle,
             sharing,
             upstreams,
         };
-        Node::start(blueprint).await.map(Arc::new)
+        Front::start(Local::new(local), blueprint).await
     }
 
     fn entity_limit(&self) -> usize {

@@ -85,14 +85,14 @@ pub fn wait<E: MultiIndexCache, T>(
     }
     let stopped =
         || Error::new(ErrorKind::Runtime, "the runtime that the cache was built in is not running");
-    let runtime = &view.0.tiers.tasks.runtime;
+    let runtime = &view.0.front.tasks.runtime;
     let _context = runtime.enter();
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     let mut call = pin!(call);
     let mut probe = None;
     loop {
         // A timer panics once its runtime has shut down.
-        if !view.0.node.is_running() {
+        if !view.0.front.node.is_running() {
             return Err(stopped());
         }
         if let Poll::Ready(outcome) = call.as_mut().poll(&mut Context::from_waker(&waker)) {

@@ -10,11 +10,12 @@ use crate::builder::{Builder, Identity, Reader, Target};
 use crate::codec::{TypedCodec, Unfit};
 use crate::error::Error;
 use crate::key::Key;
+use crate::row::{AnyRow, Row, typed_ref};
 use crate::store::{Store, Topic};
 use crate::tiered::{Carrier, Source};
 
 pub struct CacheParts<E> {
-    source: Arc<dyn Source<E>>,
+    source: Arc<dyn Source>,
     handle: WeakCache<E>,
 }
 
@@ -31,7 +32,7 @@ impl<E: MultiIndexCache> Target for Writer<E> {
 }
 
 /// Starts the settings of a cache whose loader may hold a weak handle to it.
-pub fn cache_builder<E: MultiIndexCache, S: Source<E> + 'static>(
+pub fn cache_builder<E: MultiIndexCache, S: Source + 'static>(
     source: impl FnOnce(WeakCache<E>) -> S,
 ) -> Builder<Cache<E>> {
     let handle = WeakCache(Arc::default());
@@ -48,7 +49,8 @@ impl<E: MultiIndexCache> Builder<Cache<E>> {
     /// Builds the cache. With a store, it returns once this node hears the other nodes' writes.
     pub async fn build(self) -> Result<E::Cache, Error> {
         let (source, handle) = (self.parts.source.clone(), self.parts.handle.clone());
-        let cache = Cache(Writer::new(self.start(entity_identity(true)).await?, Some(source)));
+        let cache =
+            Cache(Writer { front: self.start(entity_identity(true)).await?, source: Some(source) });
         handle.point_at(&cache);
         Ok(E::wrap_cache(cache))
     }
@@ -57,7 +59,10 @@ impl<E: MultiIndexCache> Builder<Cache<E>> {
 impl<E: MultiIndexCache> Builder<Writer<E>> {
     /// Builds the writer-only handle.
     pub async fn build(self) -> Result<E::Writer, Error> {
-        Ok(E::wrap_writer(Writer::new(self.start(entity_identity(false)).await?, None)))
+        Ok(E::wrap_writer(Writer {
+            front: self.start(entity_identity(false)).await?,
+            source: None,
+        }))
     }
 }
 
@@ -70,22 +75,23 @@ fn entity_identity<E: MultiIndexCache>(has_l1: bool) -> Identity<E, E> {
         carrier: |codec| Box::new(EntityCarrier(codec)),
         item: |entity| entity,
         has_l1,
+        lives_in_store: false,
         upstreams: Vec::new(),
     }
 }
 
 struct EntityCarrier<E>(Box<dyn TypedCodec<E>>);
 
-impl<E: MultiIndexCache> Carrier<E> for EntityCarrier<E> {
+impl<E: MultiIndexCache> Carrier for EntityCarrier<E> {
     fn codec_name(&self) -> &'static str {
         self.0.name()
     }
 
-    fn encode(&self, entity: &E, max_size: usize) -> Result<Vec<u8>, Unfit> {
-        self.0.write_checked(entity, max_size, E::may_be_equal)
+    fn encode(&self, row: &dyn AnyRow, max_size: usize) -> Result<Vec<u8>, Unfit> {
+        self.0.write_checked(typed_ref(row).ok_or(Unfit::Unwritable)?, max_size, E::may_be_equal)
     }
 
-    fn decode(&self, _: &Key, body: &[u8]) -> Option<E> {
-        self.0.read(body)
+    fn decode(&self, _: &Key, body: &[u8]) -> Option<Row> {
+        Some(Arc::new(self.0.read(body)?))
     }
 }

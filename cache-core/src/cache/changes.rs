@@ -11,7 +11,8 @@ use tokio::sync::broadcast::error::RecvError;
 
 use super::MultiIndexCache;
 use crate::key::Key;
-use crate::tiered::{ChangeNotice, Notice};
+use crate::row;
+use crate::tiered::Notice;
 
 /// Something that a listener learns.
 #[non_exhaustive]
@@ -26,7 +27,9 @@ pub enum Event<E: MultiIndexCache> {
 
 /// One write, as far as this node knows it.
 pub struct ChangeEvent<E: MultiIndexCache> {
-    notice: Arc<ChangeNotice<E>>,
+    is_local: bool,
+    entity: Option<Arc<E>>,
+    previous: Option<Arc<E>>,
     original: Vec<E::Key>,
     modified: Vec<E::Key>,
 }
@@ -34,7 +37,7 @@ pub struct ChangeEvent<E: MultiIndexCache> {
 impl<E: MultiIndexCache> ChangeEvent<E> {
     /// Whether this node made the write.
     pub fn is_local(&self) -> bool {
-        self.notice.is_local
+        self.is_local
     }
 
     /// The keys from before the write, where the writer was given them or had a copy in L1.
@@ -49,12 +52,12 @@ impl<E: MultiIndexCache> ChangeEvent<E> {
 
     /// The new entity, if this node wrote it with `save`, `put` or `refresh`.
     pub fn entity(&self) -> Option<&Arc<E>> {
-        self.notice.entity.as_ref()
+        self.entity.as_ref()
     }
 
     /// The copy that this node's L1 held until the write.
     pub fn previous(&self) -> Option<&Arc<E>> {
-        self.notice.previous.as_ref()
+        self.previous.as_ref()
     }
 }
 
@@ -62,14 +65,16 @@ impl<E: MultiIndexCache> ChangeEvent<E> {
 pub struct Changes<E: MultiIndexCache>(BoxStream<'static, Event<E>>);
 
 impl<E: MultiIndexCache> Changes<E> {
-    pub(super) fn new(notices: Receiver<Notice<E>>) -> Self {
+    pub(super) fn new(notices: Receiver<Notice>) -> Self {
         let events = stream::unfold(notices, |mut notices| async move {
             let typed = |keys: &[Key]| keys.iter().filter_map(E::typed_key).collect();
             let event = match notices.recv().await {
                 Ok(Notice::Changed(notice)) => Event::Changed(ChangeEvent {
                     original: typed(&notice.original),
                     modified: typed(&notice.modified),
-                    notice,
+                    is_local: notice.is_local,
+                    entity: notice.entity.as_ref().and_then(row::typed),
+                    previous: notice.previous.as_ref().and_then(row::typed),
                 }),
                 Ok(Notice::Reset) => Event::Reset,
                 Err(RecvError::Lagged(missed)) => Event::Lagged(missed),

@@ -1,13 +1,17 @@
 //! The functions that generated code calls, so that the derive emits no logic.
 
+use std::sync::Arc;
+
 use futures_util::stream::{self, StreamExt};
 
 pub use super::blocking::{blocking, wait};
 pub use super::build::{cache_builder, writer_builder};
-pub use super::keyed::{KeyedWrite, save_by, write_keys};
 pub use super::read::{get, get_list, get_many, get_with, peek};
+pub use super::writer::{save_by, write_keys};
+use crate::entity::Entity;
 use crate::error::BoxError;
 use crate::key::Key;
+use crate::row::Row;
 
 /// How many single loads the default batch loader runs at a time.
 const CONCURRENT_LOADS: usize = 16;
@@ -30,10 +34,10 @@ pub fn typed_keys<K: 'static>(keys: &[Key]) -> Vec<&K> {
 }
 
 /// A loader's result, as the runtime takes it.
-pub fn loaded<E, X: Into<BoxError>>(
+pub fn loaded<E: Entity, X: Into<BoxError>>(
     rows: Result<impl IntoIterator<Item = E>, X>,
-) -> Result<Vec<E>, BoxError> {
-    Ok(rows.map_err(Into::into)?.into_iter().collect())
+) -> Result<Vec<Row>, BoxError> {
+    Ok(rows.map_err(Into::into)?.into_iter().map(|row| Arc::new(row) as Row).collect())
 }
 
 /// Two entities. `(&Both(a, b)).may_be_equal()` finds [`ByPartialEq`] if it can, and [`Unknowable`] if not.

@@ -5,12 +5,13 @@ mod build;
 mod change_set;
 mod changes;
 pub(crate) mod generated;
-mod keyed;
+
 mod read;
 mod writer;
 
 use std::fmt;
 use std::ops::Deref;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock, Weak};
 
 use serde::Serialize;
@@ -18,7 +19,7 @@ use serde::de::DeserializeOwned;
 
 use crate::entity::Entity;
 use crate::key::Key;
-use crate::tiered::{Node, Source, Upstream};
+use crate::tiered::{Node, Source, WeakFront};
 
 pub use blocking::Blocking;
 pub use change_set::ChangeSet;
@@ -61,7 +62,7 @@ pub struct Cache<E>(Writer<E>);
 impl<E: MultiIndexCache> Cache<E> {
     /// The writes of all nodes from now on, as this node learns of them.
     pub fn changes(&self) -> Changes<E> {
-        Changes::new(self.0.tiers.notices.subscribe())
+        Changes::new(self.0.front.notices.subscribe())
     }
 
     /// A handle that does not keep the cache running.
@@ -71,8 +72,8 @@ impl<E: MultiIndexCache> Cache<E> {
         weak
     }
 
-    pub(crate) fn as_upstream(&self) -> Arc<dyn Upstream> {
-        self.0.node.clone()
+    pub(crate) fn as_upstream(&self) -> Arc<Node> {
+        self.0.front.node.clone()
     }
 }
 
@@ -101,22 +102,22 @@ impl<E> fmt::Debug for Cache<E> {
 pub struct WeakCache<E>(Arc<OnceLock<WeakParts<E>>>);
 
 struct WeakParts<E> {
-    node: Weak<Node<E>>,
-    source: Option<Weak<dyn Source<E>>>,
+    front: WeakFront<E>,
+    source: Option<Weak<dyn Source>>,
 }
 
 impl<E: MultiIndexCache> WeakCache<E> {
     /// The cache, from when it is built until its last handle is dropped.
     pub fn upgrade(&self) -> Option<E::Cache> {
-        let WeakParts { node, source } = self.0.get()?;
-        let writer = Writer::new(node.upgrade()?, Some(source.as_ref()?.upgrade()?));
+        let WeakParts { front, source } = self.0.get()?;
+        let writer = Writer { front: front.upgrade()?, source: Some(source.as_ref()?.upgrade()?) };
+        writer.front.reads_itself.store(true, Ordering::SeqCst);
         Some(E::wrap_cache(Cache(writer)))
     }
 
     fn point_at(&self, cache: &Cache<E>) {
-        let (node, source) =
-            (Arc::downgrade(&cache.node), cache.source.as_ref().map(Arc::downgrade));
-        let _ = self.0.set(WeakParts { node, source });
+        let (front, source) = (cache.front.downgrade(), cache.source.as_ref().map(Arc::downgrade));
+        let _ = self.0.set(WeakParts { front, source });
     }
 }
 

@@ -10,6 +10,7 @@ use crate::entity::Query;
 use crate::error::Error;
 use crate::key::Key;
 use crate::local::Cached;
+use crate::row::typed;
 use crate::tiered::{Answer, Expiry, Reading};
 
 /// How one read differs from the usual. Pass it to a `get_by_*_with` method.
@@ -59,24 +60,24 @@ impl ReadOptions {
 type Found<E> = Option<Arc<E>>;
 
 impl<E: MultiIndexCache> Cache<E> {
-    async fn answers(&self, keys: &[Key], options: ReadOptions) -> Result<Vec<Answer<E>>, Error> {
+    async fn answers(&self, keys: &[Key], options: ReadOptions) -> Result<Vec<Answer>, Error> {
         let source = self.source.as_ref().filter(|_| !options.cached_only);
-        if options.bypass {
-            let source = source
-                .ok_or_else(|| Error::config("a read cannot be both `cached_only` and `bypass`"))?;
-            return Box::pin(self.tiers.bypass(&**source, keys, options.with_deleted)).await;
-        }
-        let reading = Reading {
-            source: source.cloned(),
-            fills: !options.without_fill,
-            expiry: options.expiry,
+        let ReadOptions { without_fill, with_deleted, expiry, .. } = options;
+        let read = match (options.bypass, source) {
+            (true, None) => {
+                return Err(Error::config("a read cannot be both `cached_only` and `bypass`"));
+            }
+            (true, Some(source)) => self.front.bypass(&**source, keys, with_deleted),
+            (false, _) => self
+                .front
+                .read(keys, Reading { source: source.cloned(), fills: !without_fill, expiry }),
         };
-        self.tiers.read(keys, &reading).await
+        read.await
     }
 
     /// What L1 says of a key that gives at most one entity.
     fn local_answer<Q: Query<E>>(&self, query: &Q, may_refresh: bool) -> Option<Found<E>> {
-        match self.tiers.peek(query, may_refresh)? {
+        match self.front.peek(query, may_refresh)? {
             Cached::Row(entity) => Some(Some(entity)),
             Cached::Absent | Cached::Members(_) => Some(None),
         }
@@ -84,26 +85,43 @@ impl<E: MultiIndexCache> Cache<E> {
 
     /// Boxed and out of line, so that the future of a hit stays a few words.
     #[cold]
-    fn fetch_one<Q: Query<E>>(
+    fn fetch_one(
         &self,
-        query: &Q,
+        key: Result<Key, Error>,
         options: ReadOptions,
     ) -> BoxFuture<'_, Result<Found<E>, Error>> {
-        let key = self.tiers.local.space.key(query);
         Box::pin(async move {
             Ok(self.answers(slice::from_ref(&key?), options).await?.first().and_then(first_row))
         })
     }
+
+    /// Fetches `keys` into their `positions` among what L1 has `found`.
+    fn fetch_rest(
+        &self,
+        found: Result<Vec<Found<E>>, Error>,
+        positions: Vec<usize>,
+        keys: Vec<Key>,
+        options: ReadOptions,
+    ) -> BoxFuture<'_, Result<Vec<Found<E>>, Error>> {
+        Box::pin(async move {
+            let mut found = found?;
+            for (position, answer) in positions.into_iter().zip(self.answers(&keys, options).await?)
+            {
+                found[position] = first_row(&answer);
+            }
+            Ok(found)
+        })
+    }
 }
 
-fn first_row<E>(answer: &Answer<E>) -> Found<E> {
-    answer.rows().first().cloned()
+fn first_row<E: MultiIndexCache>(answer: &Answer) -> Found<E> {
+    answer.rows().first().and_then(typed)
 }
 
 /// `peek_by_*`.
 #[inline]
 pub fn peek<E: MultiIndexCache, Q: Query<E>>(cache: &Cache<E>, query: &Q) -> Found<E> {
-    cache.tiers.hit(query, Arc::clone).or_else(|| cache.local_answer(query, false)?)
+    cache.front.hit(query, Arc::clone).or_else(|| cache.local_answer(query, false)?)
 }
 
 /// `get_by_*` on a primary or unique index.
@@ -112,13 +130,13 @@ pub async fn get<E: MultiIndexCache, Q: Query<E>>(
     cache: &Cache<E>,
     query: Q,
 ) -> Result<Found<E>, Error> {
-    if let Some(entity) = cache.tiers.hit(&query, Arc::clone) {
+    if let Some(entity) = cache.front.hit(&query, Arc::clone) {
         return Ok(Some(entity));
     }
     if let Some(found) = cache.local_answer(&query, true) {
         return Ok(found);
     }
-    cache.fetch_one(&query, ReadOptions::new()).await
+    cache.fetch_one(cache.front.key(&query), ReadOptions::new()).await
 }
 
 /// `get_by_*_with` on a primary or unique index.
@@ -127,7 +145,7 @@ pub async fn get_with<E: MultiIndexCache, Q: Query<E>>(
     query: Q,
     options: ReadOptions,
 ) -> Result<Found<E>, Error> {
-    cache.fetch_one(&query, options).await
+    cache.fetch_one(cache.front.key(&query), options).await
 }
 
 /// `get_many_by_*`.
@@ -138,21 +156,15 @@ pub fn get_many<E: MultiIndexCache, Q: Query<E>>(
 ) -> BoxFuture<'_, Result<Vec<Found<E>>, Error>> {
     let (mut positions, mut keys) = (Vec::new(), Vec::new());
     let look = |(position, query)| {
-        let hit = (!options.bypass).then(|| cache.tiers.hit(&query, Arc::clone)).flatten();
+        let hit = (!options.bypass).then(|| cache.front.hit(&query, Arc::clone)).flatten();
         if hit.is_none() {
             positions.push(position);
-            keys.push(cache.tiers.local.space.key(&query)?);
+            keys.push(cache.front.key(&query)?);
         }
         Ok(hit)
     };
-    let found: Result<Vec<_>, Error> = queries.enumerate().map(look).collect();
-    Box::pin(async move {
-        let mut found = found?;
-        for (position, answer) in positions.into_iter().zip(cache.answers(&keys, options).await?) {
-            found[position] = first_row(&answer);
-        }
-        Ok(found)
-    })
+    let found = queries.enumerate().map(look).collect();
+    cache.fetch_rest(found, positions, keys, options)
 }
 
 /// `get_by_*` on a non-unique index. `None` if the list is not cached whole and may not be loaded.
@@ -161,12 +173,12 @@ pub fn get_list<'a, E: MultiIndexCache, Q: Query<E>>(
     query: &Q,
     options: ReadOptions,
 ) -> BoxFuture<'a, Result<Option<Vec<Arc<E>>>, Error>> {
-    let key = cache.tiers.local.space.key(query);
+    let key = cache.front.key(query);
     Box::pin(async move {
         let answers = cache.answers(slice::from_ref(&key?), options).await?;
         Ok(answers
             .first()
             .filter(|answer| !matches!(answer, Answer::Unknown))
-            .map(|answer| answer.rows().to_vec()))
+            .map(|answer| answer.rows().iter().filter_map(typed).collect()))
     })
 }

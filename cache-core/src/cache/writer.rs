@@ -5,13 +5,14 @@ use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
-use super::change_set::Batch;
 use super::{ChangeSet, MultiIndexCache};
+use crate::entity::Query;
 use crate::error::Error;
 use crate::key::Key;
 use crate::stats::Stats;
-use crate::tiered::{Health, Node, Source, Ticket, Tiers, Writing};
+use crate::tiered::{Batch, Front, Health, KeyedWrite, Source, Ticket};
 
 /// The writes of a cache, which a generated cache and a writer-only handle both dereference to.
 ///
@@ -19,18 +20,12 @@ use crate::tiered::{Health, Node, Source, Ticket, Tiers, Writing};
 /// database has committed. Once polled, a write runs to its end even if its caller is dropped.
 /// An error of the kind [`Unfinished`](crate::ErrorKind::Unfinished) needs no retry.
 pub struct Writer<E> {
-    /// The node's, held here to spare a hit one pointer.
-    pub(crate) tiers: Arc<Tiers<E>>,
-    pub(super) node: Arc<Node<E>>,
+    pub(crate) front: Front<E>,
     /// `None` in a writer-only handle.
-    pub(super) source: Option<Arc<dyn Source<E>>>,
+    pub(super) source: Option<Arc<dyn Source>>,
 }
 
 impl<E: MultiIndexCache> Writer<E> {
-    pub(super) fn new(node: Arc<Node<E>>, source: Option<Arc<dyn Source<E>>>) -> Self {
-        Self { tiers: Arc::clone(&node), node, source }
-    }
-
     /// Runs a database write and caches the row that it yields. Safe under concurrent writers:
     /// where another write may be newer, the row is invalidated instead of stored.
     ///
@@ -44,26 +39,26 @@ impl<E: MultiIndexCache> Writer<E> {
     }
 
     /// Like `save`, and invalidates `primary` on every outcome, a panic included.
-    pub(super) async fn save_under<X: Send + 'static>(
+    async fn save_under<X: Send + 'static>(
         &self,
         primary: Option<Result<Key, Error>>,
         write: impl Future<Output = Result<E, X>> + Send + 'static,
     ) -> Result<Saved<E>, X> {
-        let writer = self.clone();
+        let tiers = Arc::clone(&self.front);
         let saving = async move {
-            let ticket = writer.tiers.write_ticket();
+            let ticket = tiers.write_ticket();
             let outcome =
                 AssertUnwindSafe(write).catch_unwind().await.map(|outcome| outcome.map(Arc::new));
-            let mut batch = Batch::new();
+            let mut batch = Batch::default();
             if let Ok(Ok(entity)) = &outcome {
-                batch.store(&writer, entity.clone());
+                batch.store(&tiers.space, entity.clone());
             }
-            batch.also_invalidate(primary);
-            let cache_error = batch.write(&writer, ticket, Writing::FENCED).await.outcome.err();
+            primary.into_iter().for_each(|key| batch.invalidate_key(key));
+            let cache_error = tiers.commit(batch, ticket).await.err();
             let entity = outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
             Ok(Saved { entity, cache_error })
         };
-        self.tiers.tasks.run_to_end(saving).await
+        self.front.tasks.run_to_end(saving).await
     }
 
     /// Caches an entity that the caller vouches is the newest version. A write that reaches
@@ -77,10 +72,10 @@ impl<E: MultiIndexCache> Writer<E> {
         &self,
         entities: I,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, E, I> {
-        let ticket = self.tiers.write_ticket();
-        let mut batch = Batch::new();
-        entities.into_iter().for_each(|entity| batch.store(self, Arc::new(entity)));
-        self.apply(batch, ticket)
+        let ticket = self.front.write_ticket();
+        let mut batch = Batch::default();
+        entities.into_iter().for_each(|entity| batch.store(&self.front.space, Arc::new(entity)));
+        self.front.commit(batch, ticket)
     }
 
     /// Invalidates an entity after an insert, update or delete, under its keys and those of
@@ -94,16 +89,18 @@ impl<E: MultiIndexCache> Writer<E> {
         &self,
         entities: I,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<'_, E, I> {
-        let mut batch = Batch::new();
-        entities.into_iter().for_each(|entity| batch.invalidate(self, None, Some(entity)));
-        self.apply(batch, Ticket::default())
+        let mut batch = Batch::default();
+        entities
+            .into_iter()
+            .for_each(|entity| batch.invalidate(&self.front.space, None, Some(entity)));
+        self.front.commit(batch, Ticket::default())
     }
 
     /// Invalidates the keys of both versions of an entity.
     pub async fn invalidate_change(&self, original: &E, modified: &E) -> Result<(), Error> {
-        let mut batch = Batch::new();
-        batch.invalidate(self, Some(original), Some(modified));
-        self.apply(batch, Ticket::default()).await
+        let mut batch = Batch::default();
+        batch.invalidate(&self.front.space, Some(original), Some(modified));
+        self.front.commit(batch, Ticket::default()).await
     }
 
     /// Starts collecting the changes of a database transaction.
@@ -113,41 +110,54 @@ impl<E: MultiIndexCache> Writer<E> {
 
     /// Drops every entity of this type in this namespace, on all nodes, in constant time.
     pub async fn clear(&self) -> Result<(), Error> {
-        self.node.clear().await
+        self.front.clear().await
     }
 
     /// A barrier: afterwards this node reflects every write that any node had finished before
     /// the call, and its own queued writes have reached the store.
     pub async fn sync(&self) -> Result<(), Error> {
-        self.tiers.sync().await
+        self.front.sync().await
     }
 
     /// Waits for the writes whose callers were dropped, then does [`sync`](Self::sync). Call it
     /// before the process ends, or such a write could lose its invalidation.
     pub async fn drain(&self) -> Result<(), Error> {
-        self.tiers.drain().await
+        self.front.drain().await
     }
 
     /// This node's counters.
     pub fn stats(&self) -> Stats {
-        self.tiers.stats()
+        self.front.stats()
     }
 
     /// How this node stands with its store.
     pub fn health(&self) -> Health {
-        self.tiers.health()
+        self.front.health()
     }
+}
 
-    pub(super) async fn apply(&self, batch: Batch<E>, ticket: Ticket) -> Result<(), Error> {
-        let writer = self.clone();
-        let writing = async move { batch.write(&writer, ticket, Writing::FENCED).await.outcome };
-        self.tiers.tasks.run_to_end(writing).await
-    }
+/// `invalidate_by_*`, `refresh_by_*` and their kin.
+pub fn write_keys<'a, E: MultiIndexCache, Q: Query<E>>(
+    writer: &'a Writer<E>,
+    queries: impl Iterator<Item = Q>,
+    write: KeyedWrite,
+) -> BoxFuture<'a, Result<(), Error>> {
+    let keys = queries.map(|query| writer.front.key(&query)).collect();
+    Box::pin(writer.front.write_keys(writer.source.clone(), keys, write))
+}
+
+/// `save_by_*`.
+pub async fn save_by<E: MultiIndexCache, Q: Query<E>, X: Send + 'static>(
+    writer: &Writer<E>,
+    query: Q,
+    write: impl Future<Output = Result<E, X>> + Send + 'static,
+) -> Result<Saved<E>, X> {
+    writer.save_under(Some(writer.front.key(&query)), write).await
 }
 
 impl<E> Clone for Writer<E> {
     fn clone(&self) -> Self {
-        Self { tiers: self.tiers.clone(), node: self.node.clone(), source: self.source.clone() }
+        Self { front: self.front.clone(), source: self.source.clone() }
     }
 }
 

@@ -9,14 +9,16 @@ use std::sync::Arc;
 
 use foldhash::quality::RandomState;
 
-use crate::entity::{Entity, Index, PRIMARY, Query};
+use crate::entity::{Entity, Index, IndexKind, PRIMARY, Query};
 use crate::error::{Error, ErrorKind};
+
+pub(crate) use extract::{KeyFilter, Keys, Presence};
 
 const MAX_KEY_BYTES: usize = 4096;
 
 /// A key's hash within one cache of one process. L1's tables are keyed by it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct KeyHash(pub(crate) u64);
+pub struct KeyHash(pub(crate) u64);
 
 /// Passes on a [`KeyHash`], which is well mixed already.
 #[derive(Default)]
@@ -48,6 +50,7 @@ pub struct Key(Arc<Parts<dyn Any + Send + Sync>>);
 
 struct Parts<T: ?Sized> {
     index: usize,
+    kind: IndexKind,
     hash: KeyHash,
     text: String,
     value: T,
@@ -62,6 +65,10 @@ impl Key {
     /// The typed key.
     pub fn value<K: 'static>(&self) -> Option<&K> {
         self.0.value.downcast_ref()
+    }
+
+    pub(crate) fn kind(&self) -> IndexKind {
+        self.0.kind
     }
 
     pub(crate) fn is_primary(&self) -> bool {
@@ -85,6 +92,7 @@ impl Key {
     pub(crate) fn refresh_twin(&self) -> Self {
         Self(Arc::new(Parts {
             index: self.0.index,
+            kind: self.0.kind,
             hash: self.0.hash,
             text: format!("~{}", self.0.text),
             value: (),
@@ -111,20 +119,28 @@ impl Hash for Key {
 }
 
 /// Makes the keys of one cache.
-#[derive(Clone, Default)]
-pub struct KeySpace(RandomState);
+#[derive(Clone)]
+pub struct KeySpace {
+    seed: RandomState,
+    pub(crate) indexes: &'static [Index],
+    parse_key: fn(usize, &str, &Self) -> Option<Key>,
+}
 
 impl KeySpace {
+    pub(crate) fn of<E: Entity>() -> Self {
+        Self { seed: RandomState::default(), indexes: E::INDEXES, parse_key: E::parse_key }
+    }
+
     #[inline]
     pub(crate) fn hash<E, Q: Query<E>>(&self, query: &Q) -> KeyHash {
-        let mut hasher = self.0.build_hasher();
+        let mut hasher = self.seed.build_hasher();
         hasher.write_u16(Q::INDEX as u16);
         query.hash_into(&mut hasher);
         KeyHash(hasher.finish())
     }
 
     pub(crate) fn hash_number(&self, number: u64) -> u64 {
-        self.0.hash_one(number)
+        self.seed.hash_one(number)
     }
 
     /// Copies a query into an owned key, or says why it cannot be one.
@@ -137,14 +153,21 @@ impl KeySpace {
         if !serde_json::from_str(json).is_ok_and(|read| query.is(&read)) {
             return Err(bad_key(index, "does not come back equal from JSON"));
         }
-        Ok(Key(Arc::new(Parts { index: Q::INDEX, hash: self.hash(query), text, value })))
+        Ok(Key(Arc::new(Parts {
+            index: Q::INDEX,
+            kind: index.kind,
+            hash: self.hash(query),
+            text,
+            value,
+        })))
     }
 
     /// The inverse of [`Key::text`].
-    pub(crate) fn parse<E: Entity>(&self, text: &str) -> Result<Key, Unparsed> {
+    pub(crate) fn parse(&self, text: &str) -> Result<Key, Unparsed> {
         let (name, json) = text.split_once(':').ok_or(Unparsed::Malformed)?;
-        let index = E::INDEXES.iter().position(|index| index.name == name);
-        E::parse_key(index.ok_or(Unparsed::UnknownIndex)?, json, self).ok_or(Unparsed::Malformed)
+        let index = self.indexes.iter().position(|index| index.name == name);
+        (self.parse_key)(index.ok_or(Unparsed::UnknownIndex)?, json, self)
+            .ok_or(Unparsed::Malformed)
     }
 }
 

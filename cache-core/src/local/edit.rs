@@ -1,6 +1,5 @@
 //! Changing L1, under its lock.
 
-use std::mem;
 use std::sync::Arc;
 
 use parking_lot::MutexGuard;
@@ -8,81 +7,23 @@ use parking_lot::MutexGuard;
 use super::evict::Amount;
 use super::notes::Note;
 use super::slot::{Flag, Slot, State};
-use super::{Books, Local, LocalTicket};
+use super::{Books, Fill, Local};
 use crate::clock::Tick;
 use crate::entity::{Entity, IndexKind};
-use crate::key::{Key, KeyHash};
-
-/// Something to put into L1.
-pub(crate) enum Fill<E> {
-    Row {
-        primary: Key,
-        /// After the fill, the one that is installed.
-        entity: Arc<E>,
-        /// The unique keys that are known to lead to it.
-        links: Vec<Key>,
-        expires: Tick,
-        /// A copy from L2 gives way to a live entity with the same keys, so that there is one `Arc`.
-        is_copy: bool,
-    },
-    Absent {
-        key: Key,
-        expires: Tick,
-    },
-    List {
-        key: Key,
-        members: Arc<[Key]>,
-        expires: Tick,
-    },
-    /// What a load found cannot be cached, and what is held for the key is older.
-    Vacate {
-        key: Key,
-    },
-}
-
-impl<E> Fill<E> {
-    pub(crate) fn key(&self) -> &Key {
-        match self {
-            Self::Row { primary: key, .. }
-            | Self::Absent { key, .. }
-            | Self::List { key, .. }
-            | Self::Vacate { key } => key,
-        }
-    }
-
-    /// Drops the links whose keys `admits` refuses, and says whether the rest may go in.
-    pub(crate) fn narrow(&mut self, admits: impl Fn(&Key) -> bool) -> bool {
-        if let Self::Row { links, .. } = self {
-            links.retain(&admits);
-        }
-        admits(self.key())
-    }
-}
+use crate::key::{Key, KeyHash, Presence};
+use crate::row::{AnyRow, typed};
 
 pub(super) struct Editor<'a, E> {
     pub(super) local: &'a Local<E>,
     pub(super) books: MutexGuard<'a, Books>,
     /// Declared after the guard, so that an entity's `Drop` runs outside the lock.
-    removed: Vec<Arc<E>>,
+    pub(super) removed: Vec<Arc<E>>,
     pub(super) now: Tick,
 }
 
 impl<'a, E: Entity> Editor<'a, E> {
     pub(super) fn new(local: &'a Local<E>) -> Self {
         Self { local, books: local.books.lock(), removed: Vec::new(), now: Tick::now() }
-    }
-
-    /// Returns the entities that were removed.
-    pub(super) fn finish(mut self) -> Vec<Arc<E>> {
-        mem::take(&mut self.removed)
-    }
-
-    pub(super) fn drop_overtaken(&self, ticket: LocalTicket, fills: &mut Vec<Fill<E>>) -> usize {
-        let offered = fills.len();
-        fills.retain_mut(|fill| {
-            fill.narrow(|key| self.books.fence.admits(ticket, key.local_hash()))
-        });
-        offered - fills.len()
     }
 
     /// An entry that is `refilled` in this same step is replaced in place, so readers see no gap.
@@ -93,15 +34,17 @@ impl<'a, E: Entity> Editor<'a, E> {
         }
     }
 
-    pub(super) fn install(&mut self, fill: &mut Fill<E>) {
+    pub(super) fn install(&mut self, fill: &Fill) {
         match fill {
             Fill::Row { primary, entity, links, expires, is_copy } => {
-                let installed = is_copy.then(|| self.live_twin(primary, links)).flatten();
-                if let Some((twin, state)) = installed {
-                    self.removed.push(mem::replace(entity, twin));
-                    links.iter().for_each(|key| self.link(key, entity, state));
-                } else if let Some(state) = self.put_row(primary, entity, links, *expires) {
-                    links.iter().for_each(|key| self.link(key, entity, state));
+                let twin = is_copy.then(|| self.live_twin(primary, links)).flatten();
+                let installed = twin.or_else(|| {
+                    let entity = typed(entity)?;
+                    let state = self.put_row(primary, &entity, links, *expires)?;
+                    Some((entity, state))
+                });
+                if let Some((entity, state)) = installed {
+                    links.iter().for_each(|key| self.link(key, &entity, state));
                 }
             }
             Fill::Absent { key, expires } => self.put_note(key, None, *expires),
@@ -129,7 +72,7 @@ impl<'a, E: Entity> Editor<'a, E> {
 
     fn vacate(&mut self, key: &Key) {
         let hash = key.local_hash();
-        match key.kind::<E>() {
+        match key.kind() {
             IndexKind::Primary => self.remove_row(hash),
             IndexKind::Unique => drop(self.unlink(hash, |_| true)),
             IndexKind::List => return self.books.lists.remove(&self.local.lists, hash),
@@ -142,7 +85,7 @@ impl<'a, E: Entity> Editor<'a, E> {
         let (twin, state) = self.row(primary.local_hash())?;
         let usable = ageing.is_live(state, self.now)
             && !ageing.is_ending(state, self.now)
-            && links.iter().chain([primary]).all(|key| key.belongs_to(&*twin));
+            && links.iter().chain([primary]).all(|key| twin.has_key(key));
         usable.then_some((twin, state))
     }
 
@@ -201,7 +144,7 @@ impl<'a, E: Entity> Editor<'a, E> {
         let (hash, state) = (key.local_hash(), state.with_uses(0));
         self.books.absent.remove(&self.local.absent, hash);
         self.unlink(hash, |_| true);
-        if key.is_field_of(&**entity) {
+        if key.find_in(&**entity) == Some(Presence::AsField) {
             self.local.links.insert(hash, Slot::new(entity.clone(), state));
         } else {
             self.books.has_keyed_links = true;

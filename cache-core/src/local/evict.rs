@@ -10,6 +10,7 @@ use super::slot::{Flag, State};
 use crate::clock::Tick;
 use crate::entity::Entity;
 use crate::key::KeyHash;
+use crate::row::AnyRow;
 
 /// The sweep lets other writers in after this many removals.
 const SWEEP_STEP: usize = 256;
@@ -136,7 +137,7 @@ impl<E: Entity> Editor<'_, E> {
 
     /// Moves an entity that was read from generation 1 back to generation 0.
     pub(super) fn rejuvenate(&mut self, entity: &Arc<E>) {
-        let hash = self.local.space.primary_hash(&**entity);
+        let hash = entity.primary_hash(&self.local.space);
         let Some((_, state)) = self.row(hash).filter(|(row, _)| Arc::ptr_eq(row, entity)) else {
             return;
         };
@@ -148,7 +149,7 @@ impl<E: Entity> Editor<'_, E> {
     }
 
     /// Discards generation 1, all but `spared`, and turns generation 0 into it.
-    fn collect(&mut self, spared: Option<KeyHash>) {
+    pub(super) fn collect(&mut self, spared: Option<KeyHash>) {
         let local = self.local;
         for hash in local.rows.select(make_old) {
             if Some(hash) != spared {
@@ -164,13 +165,8 @@ impl<E: Entity> Editor<'_, E> {
 }
 
 impl<E: Entity> Local<E> {
-    /// The periodic collection of the generational policy.
-    pub(crate) fn collect(&self) {
-        Editor::new(self).collect(None);
-    }
-
     /// Frees what has expired. It looks without the lock, so it judges each entry again under it.
-    pub(crate) fn sweep(&self) {
+    pub(super) fn remove_expired(&self) {
         let now = Tick::now();
         let is_over = |state| !self.ageing.is_kept(state, now);
         for hashes in self.rows.select(|slot| is_over(slot.state())).chunks(SWEEP_STEP) {

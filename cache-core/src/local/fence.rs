@@ -1,5 +1,6 @@
 //! Keeps out of L1 what a write has overtaken.
 
+use super::Fill;
 use crate::key::KeyHash;
 
 const BUCKETS: usize = 4096;
@@ -31,6 +32,18 @@ impl Fence {
 
     pub(super) fn admits(&self, ticket: LocalTicket, key: KeyHash) -> bool {
         ticket >= self.floor && ticket >= self.marks[key.0 as usize % BUCKETS]
+    }
+
+    /// Takes out the fills and links that a write has overtaken, and counts those fills.
+    pub(super) fn screen(&self, ticket: LocalTicket, fills: &mut Vec<Fill>) -> usize {
+        let offered = fills.len();
+        fills.retain_mut(|fill| {
+            if let Fill::Row { links, .. } = fill {
+                links.retain(|link| self.admits(ticket, link.local_hash()));
+            }
+            self.admits(ticket, fill.key().local_hash())
+        });
+        offered - fills.len()
     }
 
     pub(super) fn mark(&mut self, key: KeyHash) {

@@ -10,16 +10,17 @@ use super::table::Table;
 use crate::clock::Tick;
 use crate::entity::{Entity, IndexKind, PRIMARY, Query};
 use crate::key::{Key, KeyHash, KeySpace};
+use crate::row::AnyRow;
 
 /// What L1 holds for a key.
-pub(crate) enum Cached<E> {
-    Row(Arc<E>),
+pub(crate) enum Cached<R> {
+    Row(R),
     Absent,
     Members(Arc<[Key]>),
 }
 
-pub(crate) struct Hit<E> {
-    pub(crate) cached: Cached<E>,
+pub(crate) struct Hit<R> {
+    pub(crate) cached: Cached<R>,
     pub(crate) expires: Tick,
     /// It expires soon, and nobody has started to refresh it.
     pub(crate) refresh_due: bool,
@@ -61,7 +62,7 @@ impl<E: Entity> Probe<E> for Key {
     }
 
     fn confirmed_by(&self, entity: &E) -> bool {
-        self.belongs_to(entity)
+        entity.has_key(self)
     }
 
     fn is(&self, key: &Key) -> bool {
@@ -70,7 +71,7 @@ impl<E: Entity> Probe<E> for Key {
 }
 
 impl<E: Entity> Local<E> {
-    /// The hot path: an entity that needs no upkeep. [`Self::get`] covers all the rest.
+    /// The hot path: an entity that needs no upkeep. [`Self::get_live`] covers all the rest.
     #[inline]
     pub(crate) fn get_settled<Q: Query<E>, T>(
         &self,
@@ -78,7 +79,7 @@ impl<E: Entity> Local<E> {
         take: impl FnOnce(&Arc<E>) -> T,
     ) -> Option<T> {
         let now = Tick::now();
-        if !self.is_trusted(now) {
+        if now >= self.trusted_until.get() {
             return None;
         }
         self.entities(Q::INDEX).read(self.space.hash(query), |slot| {
@@ -91,8 +92,8 @@ impl<E: Entity> Local<E> {
     }
 
     /// A live entry, counted as used. The caller has checked that L1 is trusted.
-    pub(crate) fn get(&self, probe: &impl Probe<E>, now: Tick) -> Option<Hit<E>> {
-        let (cached, state) = self.find(probe, |state| state.with_uses(state.uses() + 1))?;
+    pub(crate) fn get_live(&self, probe: &dyn Probe<E>, now: Tick) -> Option<Hit<Arc<E>>> {
+        let (cached, state) = self.find(probe, &|state| state.with_uses(state.uses() + 1))?;
         if !self.ageing.is_live(state, now) {
             return None;
         }
@@ -103,7 +104,7 @@ impl<E: Entity> Local<E> {
                     self.update_row(entity, |state| self.ageing.touched(state, now))
                 }
                 _ => {
-                    drop(self.find(probe, |state| {
+                    drop(self.find(probe, &|state| {
                         self.ageing.touched(state, now).with(Flag::Old, false)
                     }))
                 }
@@ -115,47 +116,26 @@ impl<E: Entity> Local<E> {
         Some(Hit { cached, expires: state.expires(), refresh_due })
     }
 
-    /// An entity or a list that the fail-safe may serve. An invalidated one is no longer here.
-    pub(crate) fn get_expired(&self, key: &Key, now: Tick) -> Option<Cached<E>> {
-        let (cached, state) = self.find(key, |state| state)?;
-        (self.ageing.is_kept(state, now) && !matches!(cached, Cached::Absent)).then_some(cached)
-    }
-
-    /// Whatever is held under the key, however old: a writer learns further keys from it.
-    pub(crate) fn held(&self, key: &Key) -> Option<Cached<E>> {
-        self.find(key, |state| state).map(|(cached, _)| cached)
-    }
-
-    pub(crate) fn held_row(&self, key: &Key) -> Option<Arc<E>> {
-        if let Cached::Row(entity) = self.held(key)? { Some(entity) } else { None }
-    }
-
-    /// True once for each entry, so that a failing loader is not asked again on every hit.
-    pub(crate) fn claim_refresh(&self, key: &Key) -> bool {
-        let found = self.find(key, |state| state.with(Flag::Refreshing, true));
-        found.is_some_and(|(_, before)| !before.has(Flag::Refreshing))
-    }
-
     /// Passes the entry's state through `change`, and returns the state from before.
-    fn find(
+    pub(super) fn find(
         &self,
-        probe: &impl Probe<E>,
-        change: impl Fn(State) -> State,
-    ) -> Option<(Cached<E>, State)> {
+        probe: &dyn Probe<E>,
+        change: &dyn Fn(State) -> State,
+    ) -> Option<(Cached<Arc<E>>, State)> {
         let hash = probe.hash(&self.space);
         let note = |table: &Table<Note>| {
             table.read(hash, |slot| {
                 let members = probe.is(&slot.value.key).then(|| slot.value.members.clone())?;
-                Some((members.map_or(Cached::Absent, Cached::Members), slot.update(&change)))
+                Some((members.map_or(Cached::Absent, Cached::Members), slot.update(change)))
             })
         };
         let linked = |slot: &Slot<Arc<E>>| {
             let entity = probe.confirmed_by(&slot.value).then(|| slot.value.clone())?;
-            Some((Cached::Row(entity), slot.update(&change)))
+            Some((Cached::Row(entity), slot.update(change)))
         };
         let keyed = |slot: &Slot<(Key, Arc<E>)>| {
             let entity = probe.is(&slot.value.0).then(|| slot.value.1.clone())?;
-            Some((Cached::Row(entity), slot.update(&change)))
+            Some((Cached::Row(entity), slot.update(change)))
         };
         match E::INDEXES[probe.index()].kind {
             IndexKind::Primary => self.rows.read(hash, linked).or_else(|| note(&self.absent)),
@@ -173,7 +153,7 @@ impl<E: Entity> Local<E> {
 
     /// Changes the state of an installed entity under all its keys.
     pub(super) fn update_row(&self, entity: &Arc<E>, change: impl Fn(State) -> State) {
-        self.rows.read(self.space.primary_hash(&**entity), |slot| {
+        self.rows.read(entity.primary_hash(&self.space), |slot| {
             Arc::ptr_eq(&slot.value, entity).then(|| slot.update(&change))
         });
         self.update_links(entity, change, |_| ());

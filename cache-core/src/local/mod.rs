@@ -12,26 +12,27 @@ mod lookup;
 mod notes;
 mod slot;
 mod table;
+mod tier;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clock::{AtomicTick, Tick};
+use crate::clock::AtomicTick;
 use crate::entity::{Entity, IndexKind};
 use crate::key::{Key, KeyHash, KeySpace, Prehashed};
-use crate::stats::Occupancy;
+
 use crate::sync::Mutex;
 
-use edit::Editor;
-pub(crate) use edit::Fill;
 use evict::{Amount, Policy};
 use fence::Fence;
 pub(crate) use fence::LocalTicket;
 pub(crate) use lookup::Cached;
+use lookup::Hit;
 use notes::{Note, NoteQueue};
 use slot::Ageing;
 use table::Table;
+pub(crate) use tier::{Fill, Tier};
 
 /// Lists may name this many times more entities than L1 holds, for each list index.
 const MEMBERS_PER_ENTITY: usize = 4;
@@ -69,8 +70,7 @@ impl<E> LocalSettings<E> {
 
 pub(crate) struct Local<E> {
     pub(crate) space: KeySpace,
-    /// L1 answers nothing from this moment on, unless the bus proves itself alive again.
-    pub(crate) trusted_until: AtomicTick,
+    trusted_until: AtomicTick,
     ageing: Ageing,
     /// Entities by the hash of their primary key. The entity itself confirms the key.
     rows: Table<Arc<E>>,
@@ -84,12 +84,6 @@ pub(crate) struct Local<E> {
     weigher: Option<Weigher<E>>,
     /// Boxed, so that writers do not dirty the cache lines which readers need.
     books: Box<Mutex<Books>>,
-}
-
-/// What a flush took out. Dropping it frees the memory.
-pub(crate) struct Garbage {
-    pub(crate) entries: usize,
-    _tables: [Box<dyn Send>; 5],
 }
 
 /// All that only writers touch.
@@ -124,7 +118,7 @@ impl<E: Entity> Local<E> {
             evictions: 0,
         };
         Self {
-            space: KeySpace::default(),
+            space: KeySpace::of::<E>(),
             trusted_until: AtomicTick::default(),
             ageing: Ageing::new(settings.refresh_ahead, settings.grace, settings.time_to_idle),
             rows: Table::for_capacity(capacity),
@@ -137,100 +131,20 @@ impl<E: Entity> Local<E> {
             books: Box::new(Mutex::new(books)),
         }
     }
+}
 
-    /// Taken under the lock: whoever holds a ticket finds nothing that it counts as removed.
-    pub(crate) fn ticket(&self) -> LocalTicket {
-        self.books.lock().fence.ticket()
-    }
-
-    /// Whether none of the keys was invalidated since the ticket was taken.
-    pub(crate) fn unchanged_since(&self, ticket: LocalTicket, keys: &[KeyHash]) -> bool {
-        let books = self.books.lock();
-        keys.iter().all(|&key| books.fence.admits(ticket, key))
-    }
-
-    /// Invalidates `keys`, and returns the entities that were cached under the primary ones.
-    pub(crate) fn invalidate<'k>(&self, keys: impl IntoIterator<Item = &'k Key>) -> Vec<Arc<E>> {
-        let mut editor = Editor::new(self);
-        keys.into_iter().for_each(|key| editor.invalidate(key, false));
-        editor.finish()
-    }
-
-    /// Installs what the fence admits, and returns how many fills it refused.
-    pub(crate) fn fill(&self, ticket: LocalTicket, fills: &mut Vec<Fill<E>>) -> usize {
-        let mut editor = Editor::new(self);
-        let refused = editor.drop_overtaken(ticket, fills);
-        fills.iter_mut().for_each(|fill| editor.install(fill));
-        refused
-    }
-
-    /// Invalidates `keys` and installs the writer's own rows in one step, like [`Self::fill`].
-    /// If no other write came between, `ticket` moves past this one.
-    pub(crate) fn write<'k>(
-        &self,
-        ticket: &mut LocalTicket,
-        keys: impl IntoIterator<Item = &'k Key>,
-        fills: &mut Vec<Fill<E>>,
-    ) -> usize {
-        let mut editor = Editor::new(self);
-        let alone = editor.books.fence.ticket() == *ticket;
-        let refused = editor.drop_overtaken(*ticket, fills);
-        fills.sort_by_key(|fill| fill.key().local_hash().0);
-        for key in keys {
-            let refilled =
-                fills.binary_search_by_key(&key.local_hash().0, |f| f.key().local_hash().0);
-            editor.invalidate(key, refilled.is_ok());
+impl Books {
+    /// Refuses every ticket so far and forgets all entries. Returns how many there were.
+    fn reset(&mut self) -> usize {
+        self.fence.mark_all();
+        let entries = self.held.entries + self.absent.size + self.lists.size;
+        if entries > 0 {
+            self.policy.reset();
+            self.held = Amount::default();
+            self.weights = HashMap::default();
+            self.absent.reset();
+            self.lists.reset();
         }
-        fills.iter_mut().for_each(|fill| editor.install(fill));
-        if alone {
-            *ticket = editor.books.fence.ticket();
-        }
-        refused
-    }
-
-    pub(crate) fn invalidate_prefix(&self, prefix: &str) {
-        let mut editor = Editor::new(self);
-        editor.books.fence.mark_all();
-        for hash in self.rows.select(|slot| slot.value.has_prefix(prefix)) {
-            editor.remove_row(hash);
-        }
-    }
-
-    /// Drops everything and refuses the loads under way.
-    pub(crate) fn flush(&self) -> Option<Garbage> {
-        let mut books = self.books.lock();
-        books.fence.mark_all();
-        let entries = books.held.entries + books.absent.size + books.lists.size;
-        if entries == 0 {
-            return None;
-        }
-        books.policy.reset();
-        books.held = Amount::default();
-        books.weights = HashMap::default();
-        books.absent.reset();
-        books.lists.reset();
-        let _tables = [
-            self.links.detach(),
-            self.keyed_links.detach(),
-            self.rows.detach(),
-            self.absent.detach(),
-            self.lists.detach(),
-        ];
-        Some(Garbage { entries, _tables })
-    }
-
-    #[inline]
-    pub(crate) fn is_trusted(&self, now: Tick) -> bool {
-        now < self.trusted_until.get()
-    }
-
-    pub(crate) fn occupancy(&self) -> Occupancy {
-        let books = self.books.lock();
-        Occupancy {
-            entries: books.held.entries,
-            absent_entries: books.absent.size,
-            weight: books.held.weight,
-            evictions: books.evictions,
-        }
+        entries
     }
 }

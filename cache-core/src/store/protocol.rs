@@ -122,7 +122,8 @@ impl Op<'_> {
 pub(crate) enum Fencing {
     /// A value is stored only where the fence would admit a fill.
     ByTicket,
-    /// The last value to arrive stands.
+    /// The last value to arrive stands. Only another epoch or the floor refuses one, and then
+    /// the entry stays as it is.
     LastWins,
     /// Also refuses every older ticket from now on.
     RaiseFloor,
@@ -137,8 +138,17 @@ pub(crate) struct Lease {
 pub(crate) struct Entry {
     pub(crate) key: Key,
     pub(crate) action: Action,
-    /// For a write: send back what was there.
-    pub(crate) recall: bool,
+    pub(crate) recall: Recall,
+}
+
+/// Whether a write sends back what was there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Recall {
+    No,
+    /// It would only name old mappings, which are hints.
+    IfSmall,
+    /// It names entities that the write must reach, so the write is never sent twice.
+    Essential,
 }
 
 pub(crate) enum Action {

@@ -5,74 +5,42 @@
 
 use std::sync::{Arc, Weak};
 
-use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Node, Tiers, record};
 use crate::clock::Tick;
-use crate::entity::Entity;
 use crate::error::Error;
 
-pub(crate) trait Upstream: Send + Sync {
-    /// Changes with every write. `None` while this node's L1 is at no one point of the history.
-    fn version(&self) -> Option<u64>;
-    fn trusted_until(&self) -> Tick;
-    fn sync(&self) -> BoxFuture<'_, Result<(), Error>>;
-    fn add_dependent(&self, dependent: Weak<dyn Dependent>);
-}
-
-pub(crate) trait Dependent: Send + Sync {
-    fn flush(&self);
-}
-
 #[derive(Default)]
-pub(super) struct Dependents(RwLock<Vec<Weak<dyn Dependent>>>);
+pub(super) struct Dependents(RwLock<Vec<Weak<Tiers>>>);
 
 impl Dependents {
+    pub(super) fn add(&self, dependent: Weak<Tiers>) {
+        let mut dependents = self.0.write();
+        dependents.retain(|other| other.strong_count() > 0);
+        dependents.push(dependent);
+    }
+
     pub(super) fn flush(&self) {
         let dependents: Vec<_> = self.0.read().iter().filter_map(Weak::upgrade).collect();
         dependents.iter().for_each(|dependent| dependent.flush());
     }
 }
 
-impl<E: Entity> Dependent for Tiers<E> {
-    fn flush(&self) {
-        Tiers::flush(self);
-    }
-}
-
-impl<E: Entity> Upstream for Node<E> {
-    fn version(&self) -> Option<u64> {
-        match &self.remote {
-            Some(remote) => remote.version(),
-            None => Some(self.unshared_version()),
-        }
-    }
-
-    fn trusted_until(&self) -> Tick {
-        Tiers::trusted_until(self)
-    }
-
-    fn sync(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(Tiers::sync(self))
-    }
-
-    fn add_dependent(&self, dependent: Weak<dyn Dependent>) {
-        let mut dependents = self.dependents.0.write();
-        dependents.retain(|other| other.strong_count() > 0);
-        dependents.push(dependent);
-    }
-}
-
-impl<E: Entity> Tiers<E> {
+impl Tiers {
+    #[inline]
     pub(crate) fn is_dependent(&self) -> bool {
         !self.upstreams.is_empty()
     }
 
-    /// Without a store no other node shares the history, so it is hashed with this cache's own seed.
-    fn unshared_version(&self) -> u64 {
-        self.local.space.hash_number(self.local.ticket().0)
+    /// Changes with every write. `None` while this node's L1 is at no one point of the history.
+    fn version(&self) -> Option<u64> {
+        match &self.remote {
+            Some(remote) => remote.version(),
+            // No other node shares the history, so it is hashed with this cache's own seed.
+            None => Some(self.space.hash_number(self.local.ticket().0)),
+        }
     }
 
     /// What this cache's payloads start with now. Read it after taking the L1 ticket.
@@ -81,7 +49,7 @@ impl<E: Entity> Tiers<E> {
         if self.upstreams.is_empty() {
             return Some(remote.shape.clone());
         }
-        let mix = |fingerprint, upstream: &Arc<dyn Upstream>| {
+        let mix = |fingerprint, upstream: &Arc<Node>| {
             let version = upstream.version().filter(|_| Tick::now() < upstream.trusted_until())?;
             Some(xxh3_64_with_seed(&version.to_be_bytes(), fingerprint))
         };

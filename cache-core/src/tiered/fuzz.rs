@@ -69,10 +69,10 @@ const MESSAGE_PIECES: &[&str] = &[
 
 #[test]
 fn a_stored_value_decodes_only_to_what_fits_its_key() {
-    let space = crate::key::KeySpace::default();
+    let space = crate::key::KeySpace::of::<Row>();
     let keys = space.keys_of(&Row::new(1, "a", 1)).usable;
     let (_runtime, cache) = start();
-    let carrier = &cache.tiers.remote.as_ref().unwrap().carrier;
+    let carrier = &cache.front.remote.as_ref().unwrap().carrier;
     let decoded = std::cell::Cell::new(0);
     proptest!(config(), |(body in bytes(VALUE_PIECES), has_shape in prop::bool::weighted(0.9))| {
         let payload = [if has_shape { b"json:0:".as_slice() } else { b"" }, &body].concat();
@@ -80,7 +80,7 @@ fn a_stored_value_decodes_only_to_what_fits_its_key() {
             let record = record::decode(key, &payload, &space, &**carrier);
             decoded.set(decoded.get() + usize::from(record.is_some()));
             match record {
-                Some(Record::Row(row)) => prop_assert!(key.is_primary() && row.id == 1),
+                Some(Record::Row(row)) => prop_assert!(key.is_primary() && crate::row::typed::<Row>(&row).unwrap().id == 1),
                 Some(Record::Hint(primary)) => prop_assert!(key.index() == 1 && primary.is_primary()),
                 Some(Record::List(members)) => prop_assert!(key.index() == 2 && members.iter().all(|key| key.is_primary())),
                 Some(Record::Absent) | None => {}
@@ -105,7 +105,7 @@ fn message_pack_survives_any_bytes() {
 #[test]
 fn a_message_is_applied_in_order_or_drops_l1() {
     let (runtime, cache) = start();
-    let tiers = &cache.tiers;
+    let tiers = &cache.front;
     let lanes = &tiers.remote.as_ref().unwrap().lanes;
     let in_order = std::cell::Cell::new(0);
     proptest!(config(), |(body in bytes(MESSAGE_PIECES), framing in 0..4)| {

@@ -3,6 +3,7 @@
 
 mod bus;
 mod dependents;
+mod front;
 #[cfg(test)]
 mod fuzz;
 mod lag;
@@ -16,17 +17,18 @@ mod settings;
 mod write;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Tick;
-use crate::entity::Entity;
-use crate::local::{Local, LocalTicket};
+use crate::key::KeySpace;
+use crate::local::{LocalTicket, Tier};
 use crate::stats::{Counters, Stats};
 use crate::task::Tasks;
 
 use dependents::Dependents;
-pub(crate) use dependents::Upstream;
+pub(crate) use front::{Front, WeakFront};
 use lag::LagMarkers;
 pub(crate) use node::{Blueprint, Node, Sharing};
 use notices::Notices;
@@ -39,24 +41,29 @@ pub use remote::Health;
 use remote::{Remote, SharedTicket};
 pub use settings::Expiry;
 pub(crate) use settings::{FailSafe, Settings};
-pub(crate) use write::{Change, Writing, Written};
+pub(crate) use write::Batch;
+pub use write::KeyedWrite;
+use write::{Change, Writing};
 
 /// Dropping more entries than this is left to another thread.
 const DROP_IN_PLACE: usize = 4096;
 
 /// One cache on one node.
-pub(crate) struct Tiers<E> {
-    pub(crate) local: Local<E>,
+pub(crate) struct Tiers {
+    local: Arc<dyn Tier>,
+    pub(crate) space: KeySpace,
     pub(crate) counters: Counters,
     pub(crate) settings: Settings,
     pub(crate) tasks: Tasks,
-    pub(crate) notices: Notices<E>,
+    pub(crate) notices: Notices,
     name: String,
-    remote: Option<Remote<E>>,
-    flights: Flights<E>,
+    remote: Option<Remote>,
+    flights: Flights,
     lag: Option<LagMarkers>,
-    upstreams: Vec<Arc<dyn Upstream>>,
+    upstreams: Vec<Arc<Node>>,
     dependents: Dependents,
+    /// A loader may have read this cache, and so may return a row that is as old as L1.
+    pub(crate) reads_itself: AtomicBool,
     /// Ends the work in the background when the last handle is dropped.
     closed: CancellationToken,
 }
@@ -71,7 +78,7 @@ pub(crate) struct Ticket {
     shape: Option<Arc<str>>,
 }
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     pub(crate) fn stats(&self) -> Stats {
         Stats::new(&self.counters, self.local.occupancy())
     }
@@ -79,7 +86,7 @@ impl<E: Entity> Tiers<E> {
     /// Until when L1 may answer, by the last proof that the bus is alive.
     fn trusted_until(&self) -> Tick {
         let upstreams = self.upstreams.iter().map(|upstream| upstream.trusted_until());
-        upstreams.fold(self.local.trusted_until.get(), Tick::min)
+        upstreams.fold(self.local.trusted_until().get(), Tick::min)
     }
 
     /// Drops L1 and refuses the loads under way.

@@ -5,16 +5,17 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::broadcast;
 
 use crate::key::Key;
+use crate::row::Row;
 
 /// How far a listener may fall behind.
 const BACKLOG: usize = 1024;
 
-pub(crate) enum Notice<E> {
-    Changed(Arc<ChangeNotice<E>>),
+pub(crate) enum Notice {
+    Changed(Arc<ChangeNotice>),
     Reset,
 }
 
-impl<E> Clone for Notice<E> {
+impl Clone for Notice {
     fn clone(&self) -> Self {
         match self {
             Self::Changed(change) => Self::Changed(change.clone()),
@@ -23,27 +24,27 @@ impl<E> Clone for Notice<E> {
     }
 }
 
-pub(crate) struct ChangeNotice<E> {
+pub(crate) struct ChangeNotice {
     pub(crate) is_local: bool,
     pub(crate) original: Vec<Key>,
     pub(crate) modified: Vec<Key>,
-    pub(crate) entity: Option<Arc<E>>,
-    pub(crate) previous: Option<Arc<E>>,
+    pub(crate) entity: Option<Row>,
+    pub(crate) previous: Option<Row>,
 }
 
-pub(crate) struct Notices<E>(OnceLock<broadcast::Sender<Notice<E>>>);
+pub(crate) struct Notices(OnceLock<broadcast::Sender<Notice>>);
 
-impl<E> Notices<E> {
+impl Notices {
     pub(super) fn new() -> Self {
         Self(OnceLock::new())
     }
 
-    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Notice<E>> {
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Notice> {
         self.0.get_or_init(|| broadcast::Sender::new(BACKLOG)).subscribe()
     }
 
     /// Builds the notice only if somebody listens.
-    pub(super) fn send(&self, notice: impl FnOnce() -> Notice<E>) {
+    pub(super) fn send(&self, notice: impl FnOnce() -> Notice) {
         if let Some(sender) = self.0.get().filter(|sender| sender.receiver_count() > 0) {
             let _ = sender.send(notice());
         }

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use super::{Tiers, record};
 use crate::clock::{Life, Tick};
 use crate::codec::Unfit;
-use crate::entity::{Entity, IndexKind};
+use crate::entity::IndexKind;
 use crate::key::{Key, KeyMap};
 use crate::local::Fill;
-use crate::store::{Action, Entry, Value};
+use crate::row::{AnyRow, Row};
+use crate::store::{Action, Entry, Recall, Value};
 
-pub(super) enum Content<E> {
+pub(super) enum Content {
     Row {
-        entity: Arc<E>,
+        entity: Row,
         links: Vec<Key>,
     },
     Hint {
@@ -29,20 +30,20 @@ pub(super) enum Content<E> {
     Untouched,
 }
 
-struct Step<E> {
+struct Step {
     key: Key,
-    content: Content<E>,
+    content: Content,
     /// `None` if L2 is not to hold it.
     payload: Option<Vec<u8>>,
     life: Life,
-    recall: bool,
+    recall: Recall,
     /// False once L2 has refused it.
     admitted: bool,
 }
 
 /// One step for each key. A later step for a key replaces the earlier one.
-pub(super) struct Plan<E> {
-    steps: Vec<Step<E>>,
+pub(super) struct Plan {
+    steps: Vec<Step>,
     positions: KeyMap<usize>,
     /// Lives count from here, so a copy in L1 ends no later than the entry in L2.
     made: Tick,
@@ -52,7 +53,7 @@ pub(super) struct Plan<E> {
     pub(super) unfit: Option<Unfit>,
 }
 
-impl<E: Entity> Plan<E> {
+impl Plan {
     pub(super) fn new() -> Self {
         Self {
             steps: Vec::new(),
@@ -64,9 +65,10 @@ impl<E: Entity> Plan<E> {
         }
     }
 
-    fn set(&mut self, key: &Key, content: Content<E>, payload: Option<Vec<u8>>, life: Life) {
+    fn set(&mut self, key: &Key, content: Content, payload: Option<Vec<u8>>, life: Life) {
         self.bytes += key.text().len() + payload.as_ref().map_or(0, Vec::len);
-        let step = Step { key: key.clone(), content, payload, life, recall: false, admitted: true };
+        let step =
+            Step { key: key.clone(), content, payload, life, recall: Recall::No, admitted: true };
         match self.positions.entry(key.clone()) {
             MapEntry::Occupied(position) => {
                 let old = &mut self.steps[*position.get()];
@@ -90,10 +92,10 @@ impl<E: Entity> Plan<E> {
     /// Plans to store something. Without a `shape`, or if it is unfit, L2's older entry is removed.
     pub(super) fn store(
         &mut self,
-        tiers: &Tiers<E>,
+        tiers: &Tiers,
         shape: Option<&str>,
         key: &Key,
-        content: Content<E>,
+        content: Content,
         life: Life,
     ) {
         match shape.map_or(Ok(None), |shape| payload(tiers, shape, &content)) {
@@ -102,7 +104,7 @@ impl<E: Entity> Plan<E> {
                 tiers.note_uncacheable(&unfit);
                 self.unfit = Some(unfit);
                 // L1 needs no codec, but its memory is what the size limit protects.
-                let stays_in_l1 = unfit != Unfit::TooLarge && !E::LIVES_IN_STORE;
+                let stays_in_l1 = unfit != Unfit::TooLarge && !tiers.settings.lives_in_store;
                 self.set(key, if stays_in_l1 { content } else { Content::Nothing }, None, life);
             }
         }
@@ -111,9 +113,9 @@ impl<E: Entity> Plan<E> {
     /// Plans a row and its unique mappings. `keys` are the entity's, the primary first.
     pub(super) fn store_row(
         &mut self,
-        tiers: &Tiers<E>,
+        tiers: &Tiers,
         shape: Option<&str>,
-        entity: &Arc<E>,
+        entity: &Row,
         keys: &[Key],
         life: Life,
     ) {
@@ -122,7 +124,7 @@ impl<E: Entity> Plan<E> {
             return;
         };
         let links: Vec<Key> =
-            others.iter().filter(|key| key.kind::<E>() == IndexKind::Unique).cloned().collect();
+            others.iter().filter(|key| key.kind() == IndexKind::Unique).cloned().collect();
         for link in &links {
             self.store(tiers, shape, link, Content::Hint { primary: primary.clone() }, life);
         }
@@ -134,9 +136,9 @@ impl<E: Entity> Plan<E> {
     }
 
     /// Asks L2 for what it held under a planned key.
-    pub(super) fn recall(&mut self, key: &Key) {
+    pub(super) fn recall(&mut self, key: &Key, recall: Recall) {
         if let Some(&position) = self.positions.get(key) {
-            self.steps[position].recall = true;
+            self.steps[position].recall = recall;
         }
     }
 
@@ -175,13 +177,13 @@ impl<E: Entity> Plan<E> {
         self.step(key).is_some_and(|step| !step.admitted)
     }
 
-    fn step(&self, key: &Key) -> Option<&Step<E>> {
+    fn step(&self, key: &Key) -> Option<&Step> {
         self.positions.get(key).map(|&position| &self.steps[position])
     }
 
     /// Takes the payloads: one entry for each of [`Self::keys`].
     pub(super) fn entries(&mut self) -> Vec<Entry> {
-        let entry = |step: &mut Step<E>| {
+        let entry = |step: &mut Step| {
             let action = match step.payload.take().filter(|_| !step.life.is_over()) {
                 Some(payload) => Action::Put(Value { payload, life: step.life }),
                 None if matches!(step.content, Content::Untouched) => Action::Release,
@@ -192,8 +194,8 @@ impl<E: Entity> Plan<E> {
         self.steps.iter_mut().map(entry).collect()
     }
 
-    pub(super) fn fills(&self, tiers: &Tiers<E>) -> Vec<Fill<E>> {
-        let fill = |step: &Step<E>| {
+    pub(super) fn fills(&self, tiers: &Tiers) -> Vec<Fill> {
+        let fill = |step: &Step| {
             let key = step.key.clone();
             let expires = self.made.deadline(tiers.settings.local_life(step.life));
             let leads_here =
@@ -217,13 +219,9 @@ impl<E: Entity> Plan<E> {
     }
 }
 
-fn payload<E: Entity>(
-    tiers: &Tiers<E>,
-    shape: &str,
-    content: &Content<E>,
-) -> Result<Option<Vec<u8>>, Unfit> {
+fn payload(tiers: &Tiers, shape: &str, content: &Content) -> Result<Option<Vec<u8>>, Unfit> {
     Ok(Some(match content {
-        Content::Row { entity, .. } => tiers.row_payload(shape, entity)?,
+        Content::Row { entity, .. } => tiers.row_payload(shape, &**entity)?,
         Content::Hint { primary } => record::hint(shape, primary),
         Content::List { members } => {
             let fits = |payload: &Vec<u8>| payload.len() <= tiers.settings.max_value_size;
@@ -234,8 +232,8 @@ fn payload<E: Entity>(
     }))
 }
 
-impl<E: Entity> Tiers<E> {
-    pub(super) fn row_payload(&self, shape: &str, row: &E) -> Result<Vec<u8>, Unfit> {
+impl Tiers {
+    pub(super) fn row_payload(&self, shape: &str, row: &dyn AnyRow) -> Result<Vec<u8>, Unfit> {
         let carrier = &self.remote.as_ref().ok_or(Unfit::Unwritable)?.carrier;
         Ok(record::row(shape, &carrier.encode(row, self.settings.max_value_size)?))
     }

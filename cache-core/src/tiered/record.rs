@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::codec::Unfit;
-use crate::entity::Entity;
 use crate::key::{Key, KeySpace};
+use crate::row::{AnyRow, Row};
 use crate::store::escape;
 
 const ROW: u8 = b'v';
@@ -13,14 +13,14 @@ const LIST: u8 = b'l';
 const ABSENT: u8 = b'n';
 
 /// Turns rows into bodies and back.
-pub(crate) trait Carrier<E>: Send + Sync {
+pub(crate) trait Carrier: Send + Sync {
     fn codec_name(&self) -> &'static str;
-    fn encode(&self, row: &E, max_size: usize) -> Result<Vec<u8>, Unfit>;
-    fn decode(&self, key: &Key, body: &[u8]) -> Option<E>;
+    fn encode(&self, row: &dyn AnyRow, max_size: usize) -> Result<Vec<u8>, Unfit>;
+    fn decode(&self, key: &Key, body: &[u8]) -> Option<Row>;
 }
 
-pub(super) enum Record<E> {
-    Row(E),
+pub(super) enum Record {
+    Row(Row),
     /// The primary key that a unique key led to. Whoever follows it checks the entity.
     Hint(Key),
     List(Arc<[Key]>),
@@ -56,19 +56,19 @@ pub(super) fn absent(shape: &str) -> Vec<u8> {
 }
 
 /// Reads a payload of any shape; `None` if it is damaged or does not fit the key.
-pub(super) fn decode<E: Entity>(
+pub(super) fn decode(
     key: &Key,
     payload: &[u8],
     space: &KeySpace,
-    carrier: &dyn Carrier<E>,
-) -> Option<Record<E>> {
+    carrier: &dyn Carrier,
+) -> Option<Record> {
     use crate::entity::IndexKind::{List, Primary, Unique};
     let (&kind, body) = payload.splitn(3, |&byte| byte == b':').nth(2)?.split_first()?;
-    let primary = |text| space.parse::<E>(text).ok().filter(Key::is_primary);
-    match (kind, key.kind::<E>()) {
+    let primary = |text| space.parse(text).ok().filter(Key::is_primary);
+    match (kind, key.kind()) {
         (ROW, Primary) => {
             let row = carrier.decode(key, body)?;
-            (key.belongs_to(&row) && !row.is_deleted()).then_some(Record::Row(row))
+            (row.has_key(key) && !row.is_soft_deleted()).then_some(Record::Row(row))
         }
         (HINT, Unique) => primary(str::from_utf8(body).ok()?).map(Record::Hint),
         (LIST, List) => {

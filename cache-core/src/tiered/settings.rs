@@ -52,6 +52,8 @@ pub(crate) struct Settings {
     pub(crate) refresh_ahead: Duration,
     pub(crate) fail_safe: Option<FailSafe>,
     pub(crate) collection_period: Option<Duration>,
+    /// L2 is the truth and not a copy of it, so L1 may hold only what L2 took.
+    pub(crate) lives_in_store: bool,
 }
 
 impl Default for Settings {
@@ -72,6 +74,7 @@ impl Default for Settings {
             refresh_ahead: Duration::ZERO,
             fail_safe: None,
             collection_period: None,
+            lives_in_store: false,
         }
     }
 }

@@ -3,19 +3,19 @@
 use std::any::TypeId;
 use std::sync::Arc;
 
-use super::pair::PairCarrier;
+use super::pair::{Pair, PairCarrier};
 use super::{Storable, ValueCache, ValueWriter};
 use crate::builder::{Builder, Identity, Reader, Target};
 use crate::cache::{Cache, MultiIndexCache};
 use crate::codec::Json;
 use crate::error::Error;
 use crate::store::{MemoryStore, Store, Topic};
-use crate::tiered::Upstream;
+use crate::tiered::Node;
 
 pub struct ValueParts {
     name: String,
     version: u64,
-    upstreams: Vec<Arc<dyn Upstream>>,
+    upstreams: Vec<Arc<Node>>,
 }
 
 impl<V: Storable> Target for ValueCache<V> {
@@ -94,8 +94,9 @@ async fn start<V: Storable, T: Target<Item = V, Parts = ValueParts>>(
         topic: Topic::of_values,
         fingerprint: builder.parts.version,
         carrier: |codec| Box::new(PairCarrier(codec)),
-        item: |pair| &*pair.value,
+        item: |pair: &Pair<V>| &*pair.value,
         has_l1,
+        lives_in_store: true,
         upstreams: builder.parts.upstreams.clone(),
     };
     builder.start(identity).await.map(ValueWriter::new)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::pair::Pair;
+use super::pair::{Pair, value_of};
 use super::{Storable, ValueWriter};
 use crate::backoff::Backoff;
 use crate::clock::Life;
@@ -57,7 +57,7 @@ impl<V: Storable> ValueWriter<V> {
 
     /// The time that the value has left in L2, as [`Expiry::After`] or [`Expiry::Never`].
     pub async fn time_left(&self, key: &str) -> Result<Option<Expiry>, Error> {
-        let current = self.node.decide(&self.key(key)?).await?.read().await?;
+        let current = self.front.decide(&self.key(key)?).await?.read().await?;
         Ok(current.map(|current| match current.value.life {
             Life::For(left) => Expiry::After(left),
             Life::Forever => Expiry::Never,
@@ -66,15 +66,15 @@ impl<V: Storable> ValueWriter<V> {
 
     /// Changes when the value ends; a deadline in the past removes it. False if the key has none.
     pub async fn set_expiry(&self, key: &str, expiry: impl Into<Expiry>) -> Result<bool, Error> {
-        let life = self.node.settings.life(Some(expiry.into()));
+        let life = self.front.settings.life(Some(expiry.into()));
         if life.is_over() {
             return self.swap(key, Expected::Present, None, None).await;
         }
-        let (node, key) = (self.node.clone(), self.key(key)?);
+        let (tiers, key) = (Arc::clone(&self.front), self.key(key)?);
         let expire = async move {
-            Ok(node.decide(&key).await?.update(Update::Expire(life)).await?.status == Status::Done)
+            Ok(tiers.decide(&key).await?.update(Update::Expire(life)).await?.status == Status::Done)
         };
-        self.node.tasks.run_to_end(expire).await
+        self.front.tasks.run_to_end(expire).await
     }
 
     async fn swap(
@@ -84,11 +84,11 @@ impl<V: Storable> ValueWriter<V> {
         value: Option<V>,
         expiry: Option<Expiry>,
     ) -> Result<bool, Error> {
-        let (node, key) = (self.node.clone(), self.key(name)?);
-        let life = node.settings.life(expiry);
+        let (tiers, key) = (Arc::clone(&self.front), self.key(name)?);
+        let life = tiers.settings.life(expiry);
         let pair = value.filter(|_| !life.is_over()).map(|value| Pair::new(name.to_owned(), value));
         let swap = async move {
-            let decision = node.decide(&key).await?;
+            let decision = tiers.decide(&key).await?;
             if pair.is_none() && matches!(expected, Expected::Absent) {
                 return Ok(decision.read().await?.is_none());
             }
@@ -97,7 +97,7 @@ impl<V: Storable> ValueWriter<V> {
                 Update::Swap { expected, payload: payload.as_deref(), life, keep_life: false };
             Ok(decision.update(update).await?.status == Status::Done)
         };
-        self.node.tasks.run_to_end(swap).await
+        self.front.tasks.run_to_end(swap).await
     }
 
     /// Reads L2, edits here, and writes back if the bytes are still those that were read. So values
@@ -112,10 +112,11 @@ impl<V: Storable> ValueWriter<V> {
             let _turn = this.turns[key.local_hash().0 as usize % this.turns.len()].lock().await;
             let (started, mut backoff) = (Instant::now(), Backoff::for_contention());
             while started.elapsed() < CONTENTION_LIMIT {
-                let decision = this.node.decide(&key).await?;
+                let decision = this.front.decide(&key).await?;
                 let current = decision.read().await?;
-                let (edit, result) =
-                    edit(current.as_ref().and_then(|current| Some(&*current.row.as_ref()?.value)));
+                let (edit, result) = edit(
+                    current.as_ref().and_then(|current| Some(&**value_of(current.row.as_ref()?)?)),
+                );
                 let keep_life = matches!(edit, Edit::Amend(_));
                 let payload = match edit {
                     Edit::Keep => return Ok(result),
@@ -129,7 +130,7 @@ impl<V: Storable> ValueWriter<V> {
                         Expected::Payload(&current.value.payload)
                     }),
                     payload: payload.as_deref(),
-                    life: this.node.settings.life(None),
+                    life: this.front.settings.life(None),
                     keep_life,
                 };
                 if decision.update(update).await?.status == Status::Done {
@@ -139,7 +140,7 @@ impl<V: Storable> ValueWriter<V> {
             }
             Err(Error::new(ErrorKind::Contended, "other writers kept changing the value first"))
         };
-        self.node.tasks.run_to_end(modify).await
+        self.front.tasks.run_to_end(modify).await
     }
 }
 

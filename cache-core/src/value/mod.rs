@@ -20,8 +20,9 @@ use serde::de::DeserializeOwned;
 use crate::error::{BoxError, Error, ErrorKind};
 use crate::key::Key;
 use crate::local::Cached;
+use crate::row::Row;
 use crate::tiered::{Answer, Expiry, Reading, Source};
-use pair::{Name, Pair};
+use pair::{Name, Pair, value_of};
 pub use writer::ValueWriter;
 
 /// What a [`ValueCache`] can hold.
@@ -86,7 +87,9 @@ impl<V: Storable> ValueCache<V> {
             return Ok(value);
         }
         let name = key.to_owned();
-        let load = async move { Ok(vec![Pair::new(name, load.await.map_err(Into::into)?)]) };
+        let load = async move {
+            Ok(vec![Arc::new(Pair::new(name, load.await.map_err(Into::into)?)) as Row])
+        };
         let source = Arc::new(OneLoad(Mutex::new(Some(Box::pin(load)))));
         let found =
             Box::pin(self.read(slice::from_ref(&self.key(key)?), Some(source), expiry)).await?;
@@ -98,7 +101,7 @@ impl<V: Storable> ValueCache<V> {
     }
 
     fn local(&self, key: &str, may_refresh: bool) -> Option<Arc<V>> {
-        let (tiers, query) = (&self.0.node, Name(key));
+        let (tiers, query) = (&self.0.front, Name(key));
         // The hot path does not know of the entity caches that this one depends on.
         let hit =
             (!tiers.is_dependent()).then(|| tiers.hit(&query, |pair| pair.value.clone())).flatten();
@@ -111,22 +114,22 @@ impl<V: Storable> ValueCache<V> {
     async fn read(
         &self,
         keys: &[Key],
-        source: Option<Arc<dyn Source<Pair<V>>>>,
+        source: Option<Arc<dyn Source>>,
         expiry: Option<Expiry>,
     ) -> Result<Vec<Option<Arc<V>>>, Error> {
-        let answers = self.0.node.read(keys, &Reading { source, fills: true, expiry }).await?;
-        let value = |answer: &Answer<Pair<V>>| answer.rows().first().map(|pair| pair.value.clone());
+        let answers = self.0.front.read(keys, Reading { source, fills: true, expiry }).await?;
+        let value = |answer: &Answer| answer.rows().first().and_then(value_of).cloned();
         Ok(answers.iter().map(value).collect())
     }
 }
 
-type Load<V> = BoxFuture<'static, Result<Vec<Pair<V>>, BoxError>>;
+type Load = BoxFuture<'static, Result<Vec<Row>, BoxError>>;
 
 /// A caller's own future as a loader. A caller starts at most one load, and always takes its result.
-struct OneLoad<V>(Mutex<Option<Load<V>>>);
+struct OneLoad(Mutex<Option<Load>>);
 
-impl<V: Storable> Source<Pair<V>> for OneLoad<V> {
-    fn load<'a>(&'a self, _: &'a [Key]) -> BoxFuture<'a, Result<Vec<Pair<V>>, BoxError>> {
+impl Source for OneLoad {
+    fn load<'a>(&'a self, _: &'a [Key]) -> BoxFuture<'a, Result<Vec<Row>, BoxError>> {
         self.0
             .lock()
             .take()

@@ -1,6 +1,9 @@
 //! Counters. The store does the arithmetic, exactly over all of `i64`.
 
+use std::sync::Arc;
+
 use super::ValueWriter;
+use super::pair::value_of;
 use crate::error::{Error, ErrorKind};
 use crate::store::{Arithmetic, Status, Update};
 use crate::tiered::Expiry;
@@ -47,15 +50,16 @@ impl ValueWriter<i64> {
         operand: i64,
         expiry: Option<Expiry>,
     ) -> Result<Outcome, Error> {
-        let (node, key) = (self.node.clone(), self.key(key)?);
+        let (tiers, key) = (Arc::clone(&self.front), self.key(key)?);
         let combine = async move {
-            let decision = node.decide(&key).await?;
-            let (head, life) = (decision.head(), node.settings.life(expiry));
+            let decision = tiers.decide(&key).await?;
+            let (head, life) = (decision.head(), tiers.settings.life(expiry));
             let updated =
                 decision.update(Update::Number { arithmetic, operand, head: &head, life }).await?;
-            match (updated.status, updated.current.and_then(|current| current.row)) {
-                (status @ (Status::Done | Status::Unmet), Some(pair)) => {
-                    Ok(Outcome { changed: status == Status::Done, number: *pair.value })
+            let number = updated.current.and_then(|current| Some(**value_of(&current.row?)?));
+            match (updated.status, number) {
+                (status @ (Status::Done | Status::Unmet), Some(number)) => {
+                    Ok(Outcome { changed: status == Status::Done, number })
                 }
                 (Status::Overflow, Some(_)) => {
                     Err(Error::new(ErrorKind::Overflow, "the increment would overflow an i64"))
@@ -63,6 +67,6 @@ impl ValueWriter<i64> {
                 _ => Err(Error::new(ErrorKind::Value, "the key holds something other than an i64")),
             }
         };
-        self.node.tasks.run_to_end(combine).await
+        self.front.tasks.run_to_end(combine).await
     }
 }

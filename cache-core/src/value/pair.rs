@@ -7,6 +7,7 @@ use super::Storable;
 use crate::codec::{TypedCodec, Unfit};
 use crate::entity::{Entity, Index, IndexKind, KeyVisitor, PRIMARY, Query};
 use crate::key::{Key, KeySpace};
+use crate::row::{AnyRow, Row, typed_ref};
 use crate::tiered::Carrier;
 
 pub(super) struct Pair<V> {
@@ -24,10 +25,13 @@ impl<V> Pair<V> {
     }
 }
 
+pub(super) fn value_of<V: Storable>(row: &Row) -> Option<&Arc<V>> {
+    typed_ref(&**row).map(|pair: &Pair<V>| &pair.value)
+}
+
 impl<V: Storable> Entity for Pair<V> {
     const INDEXES: &'static [Index] =
         &[Index { name: "key", kind: IndexKind::Primary, lagging: false }];
-    const LIVES_IN_STORE: bool = true;
 
     fn visit_keys(&self, visitor: &mut impl KeyVisitor<Self>) {
         if visitor.wants(PRIMARY) {
@@ -73,16 +77,17 @@ impl<V> Query<Pair<V>> for Name<'_> {
 /// Stores the value alone, so that a script can do arithmetic on a number.
 pub(super) struct PairCarrier<V>(pub(super) Box<dyn TypedCodec<V>>);
 
-impl<V: Storable> Carrier<Pair<V>> for PairCarrier<V> {
+impl<V: Storable> Carrier for PairCarrier<V> {
     fn codec_name(&self) -> &'static str {
         self.0.name()
     }
 
-    fn encode(&self, pair: &Pair<V>, max_size: usize) -> Result<Vec<u8>, Unfit> {
+    fn encode(&self, row: &dyn AnyRow, max_size: usize) -> Result<Vec<u8>, Unfit> {
+        let pair: &Pair<V> = typed_ref(row).ok_or(Unfit::Unwritable)?;
         self.0.write_checked(&pair.value, max_size, |_, _| true)
     }
 
-    fn decode(&self, key: &Key, body: &[u8]) -> Option<Pair<V>> {
-        Some(Pair::new(key.value::<String>()?.clone(), self.0.read(body)?))
+    fn decode(&self, key: &Key, body: &[u8]) -> Option<Row> {
+        Some(Arc::new(Pair::new(key.value::<String>()?.clone(), self.0.read(body)?)))
     }
 }

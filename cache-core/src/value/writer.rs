@@ -8,7 +8,7 @@ use super::pair::{Name, Pair};
 use crate::error::Error;
 use crate::key::Key;
 use crate::stats::Stats;
-use crate::tiered::{Change, Expiry, Health, Node, Writing};
+use crate::tiered::{Batch, Expiry, Front, Health, Ticket};
 
 const TURNS: usize = 16;
 
@@ -17,18 +17,18 @@ const TURNS: usize = 16;
 /// L2 decides, and once polled a write runs to its end even if its caller is dropped. While the
 /// store is unreachable, `set` and `remove` are queued as removals; conditional writes fail.
 pub struct ValueWriter<V> {
-    pub(super) node: Arc<Node<Pair<V>>>,
+    pub(super) front: Front<Pair<V>>,
     /// One node's read-modify-write calls take turns, instead of making each other start over.
     pub(super) turns: Arc<[tokio::sync::Mutex<()>; TURNS]>,
 }
 
 impl<V: Storable> ValueWriter<V> {
-    pub(super) fn new(node: Arc<Node<Pair<V>>>) -> Self {
-        Self { node, turns: Arc::default() }
+    pub(super) fn new(front: Front<Pair<V>>) -> Self {
+        Self { front, turns: Arc::default() }
     }
 
     pub(super) fn key(&self, key: &str) -> Result<Key, Error> {
-        self.node.local.space.key::<Pair<V>, _>(&Name(key))
+        self.front.key(&Name(key))
     }
 
     /// Stores a value for the cache's TTL. Of racing calls, the last to reach L2 stands.
@@ -72,44 +72,43 @@ impl<V: Storable> ValueWriter<V> {
 
     /// [`remove`](Self::remove) in bulk.
     pub async fn remove_many(&self, keys: &[impl AsRef<str>]) -> Result<(), Error> {
-        let changes = keys.iter().map(|key| self.key(key.as_ref()).map(Change::of_key));
-        let changes = changes.collect::<Result<_, _>>()?;
-        self.write(changes, None).await
+        let mut batch = Batch::default();
+        keys.iter().for_each(|key| batch.invalidate_key(self.key(key.as_ref())));
+        self.front.commit(batch, Ticket::default()).await
     }
 
     /// Removes every key that starts with `prefix`, which is text and never a pattern.
     /// On Redis this scans the whole keyspace in small steps.
     pub async fn remove_by_prefix(&self, prefix: &str) -> Result<(), Error> {
         self.key(prefix)?;
-        let (node, prefix) = (self.node.clone(), prefix.to_owned());
-        self.node.tasks.run_to_end(async move { node.remove_by_prefix(&prefix).await }).await
+        self.front.remove_by_prefix(prefix.to_owned()).await
     }
 
     /// Removes every key of this cache, on all nodes, in constant time.
     pub async fn clear(&self) -> Result<(), Error> {
-        self.node.clear().await
+        self.front.clear().await
     }
 
     /// A barrier: afterwards this node reflects every write that any node had finished before
     /// the call, to this cache and to the entity types that it depends on.
     pub async fn sync(&self) -> Result<(), Error> {
-        self.node.sync().await
+        self.front.sync().await
     }
 
     /// Waits for the writes whose callers were dropped, then does [`sync`](Self::sync). Call it
     /// before the process ends, or such a write could lose its invalidation.
     pub async fn drain(&self) -> Result<(), Error> {
-        self.node.drain().await
+        self.front.drain().await
     }
 
     /// This node's counters.
     pub fn stats(&self) -> Stats {
-        self.node.stats()
+        self.front.stats()
     }
 
     /// How this node stands with its store.
     pub fn health(&self) -> Health {
-        self.node.health()
+        self.front.health()
     }
 
     async fn store(
@@ -117,37 +116,17 @@ impl<V: Storable> ValueWriter<V> {
         values: impl IntoIterator<Item = (impl Into<String>, V)>,
         expiry: Option<Expiry>,
     ) -> Result<(), Error> {
-        let mut changes = Vec::new();
+        let mut batch = Batch::default();
         for (name, value) in values {
-            let name = name.into();
-            changes.push(Change::new(
-                Vec::new(),
-                vec![self.key(&name)?],
-                Some(Arc::new(Pair::new(name, value))),
-            ));
+            batch.store(&self.front.space, Arc::new(Pair::new(name.into(), value)));
         }
-        self.write(changes, expiry).await
-    }
-
-    async fn write(
-        &self,
-        changes: Vec<Change<Pair<V>>>,
-        expiry: Option<Expiry>,
-    ) -> Result<(), Error> {
-        let node = self.node.clone();
-        let writing = async move {
-            node.settle_upstreams().await;
-            let written =
-                node.write(changes, node.write_ticket(), Writing::last_wins(expiry)).await;
-            written.outcome.and(written.unstored.map_or(Ok(()), Err))
-        };
-        self.node.tasks.run_to_end(writing).await
+        self.front.set(batch, expiry).await
     }
 }
 
 impl<V> Clone for ValueWriter<V> {
     fn clone(&self) -> Self {
-        Self { node: self.node.clone(), turns: self.turns.clone() }
+        Self { front: self.front.clone(), turns: self.turns.clone() }
     }
 }
 

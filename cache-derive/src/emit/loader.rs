@@ -61,7 +61,7 @@ pub(super) fn declaration(context: &Context<'_>) -> TokenStream {
 
 pub(super) fn adapters(context: &Context<'_>) -> TokenStream {
     let Context { private, loader, .. } = context;
-    let (entity, runtime) = (&context.entity.ident, &context.entity.runtime);
+    let runtime = &context.entity.runtime;
     let forwards = context.indexes.iter().map(|code| {
         let Signatures { single, batch } = signatures(context, code);
         let (method, batch_method, names) =
@@ -97,11 +97,11 @@ pub(super) fn adapters(context: &Context<'_>) -> TokenStream {
 
         struct __Source<__L>(__L);
 
-        impl<__L: #loader> #private::Source<#entity> for __Source<__L> {
+        impl<__L: #loader> #private::Source for __Source<__L> {
             fn load<'a>(
                 &'a self,
                 keys: &'a [#private::Key],
-            ) -> #private::BoxFuture<'a, ::core::result::Result<::std::vec::Vec<#entity>, #runtime::BoxError>> {
+            ) -> #private::BoxFuture<'a, ::core::result::Result<::std::vec::Vec<#private::Row>, #runtime::BoxError>> {
                 ::std::boxed::Box::pin(async move {
                     match keys.first().map(#private::Key::index) {
                         #(#arms)*

@@ -10,7 +10,7 @@ use crate::clock::Life;
 use crate::key::Key;
 use crate::store::{
     Action, Arithmetic, Entry, Epoch, Expected, Fencing, Item, Layout, Lease, LeaseToken, Listener,
-    Op, Partition, Position, Request, Sequence, Status, Update, Value, unique_id,
+    Op, Partition, Position, Recall, Request, Sequence, Status, Update, Value, unique_id,
 };
 
 pub(super) struct Shelf {
@@ -35,7 +35,10 @@ impl Ledger {
     }
 
     fn admits(&self, ticket: Option<Position>, key: &Key) -> bool {
-        let mark = self.marks[Layout::SINGLE.bucket(key.text())];
+        self.admits_past(ticket, self.marks[Layout::SINGLE.bucket(key.text())])
+    }
+
+    fn admits_past(&self, ticket: Option<Position>, mark: Sequence) -> bool {
         ticket.is_some_and(|ticket| {
             ticket.epoch == self.position.epoch && ticket.sequence >= mark.max(self.floor)
         })
@@ -195,10 +198,14 @@ impl Shelf {
     }
 
     fn write(&mut self, entry: &Entry, ticket: Option<Position>, fencing: Fencing) -> Item {
-        let value = entry.recall.then(|| self.live(&entry.key)?.value()).flatten();
-        let admitted = fencing == Fencing::LastWins || self.ledger.admits(ticket, &entry.key);
+        let value = (entry.recall != Recall::No).then(|| self.live(&entry.key)?.value()).flatten();
+        let admitted = match fencing {
+            Fencing::LastWins => self.ledger.admits_past(ticket, Sequence(0)),
+            _ => self.ledger.admits(ticket, &entry.key),
+        };
         let (status, stored) = match &entry.action {
             Action::Put(value) if admitted => (Status::Done, Some(value)),
+            Action::Put(_) if fencing == Fencing::LastWins => return Status::Refused.into(),
             Action::Put(_) => (Status::Refused, None),
             Action::Remove | Action::Release => (Status::Done, None),
         };

@@ -13,7 +13,7 @@ use super::router::Router;
 use super::script::{self, Encoder, Manner};
 use super::server::{Line, Server};
 use crate::error::{Error, ErrorKind};
-use crate::store::{Fencing, Op, Reply, Request};
+use crate::store::{Fencing, Op, Recall, Reply, Request};
 
 const MIGRATION_PAUSE: Duration = Duration::from_millis(20);
 
@@ -168,8 +168,14 @@ impl Call<'_> {
 
     /// The script may have run, or may still run.
     fn unanswered(&mut self, error: &Error, has_time: bool) {
+        let is_once_only = match &self.request.op {
+            Op::Write { entries, .. } => {
+                entries.iter().any(|entry| entry.recall == Recall::Essential)
+            }
+            op => matches!(op, Op::Update { .. }),
+        };
         match self.request.op {
-            Op::Update { .. } => self.finish(Err(Error::new(
+            _ if is_once_only => self.finish(Err(Error::new(
                 ErrorKind::OutcomeUnknown,
                 format!("the outcome is unknown, and the change may have been applied: {error}"),
             ))),

@@ -9,8 +9,8 @@ use super::names::Names;
 use crate::clock::{Life, millis};
 use crate::key::Key;
 use crate::store::{
-    Action, Arithmetic, Entry, Epoch, Expected, FORMAT, Fencing, Item, Layout, Op, Position, Reply,
-    Request, Sequence, ServerId, Status, Update, Value, parse_id, unique_id,
+    Action, Arithmetic, Entry, Epoch, Expected, FORMAT, Fencing, Item, Layout, Op, Position,
+    Recall, Reply, Request, Sequence, ServerId, Status, Update, Value, parse_id, unique_id,
 };
 
 /// The format, the epoch, and a colon after each.
@@ -107,7 +107,11 @@ impl Encoder<'_> {
                     Fencing::LastWins => 'l',
                     Fencing::RaiseFloor => 'f',
                 };
-                let recalls = entries.iter().map(|entry| if entry.recall { 'r' } else { '-' });
+                let recalls = entries.iter().map(|entry| match entry.recall {
+                    Recall::No => '-',
+                    Recall::IfSmall => 'r',
+                    Recall::Essential => 'R',
+                });
                 command.arg(message).arg([fencing].into_iter().chain(recalls).collect::<String>());
                 self.entries(command, entries, manner);
             }

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use super::message::{self, Content, Line};
 use crate::clock::Tick;
-use crate::entity::Entity;
 use crate::key::Key;
 use crate::store::{Listener, Partition, Position};
 use crate::tiered::remote::{Lanes, Remote, Verdict};
 use crate::tiered::{ChangeNotice, Notice, Tiers};
 
-impl<E: Entity> Listener for Tiers<E> {
+impl Listener for Tiers {
     fn message(&self, partition: Partition, message: &[u8]) {
         let Some(remote) = &self.remote else { return };
         let applied = self.apply_message(remote, partition, message);
@@ -47,17 +46,17 @@ struct Applied {
     is_foreign: bool,
 }
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     pub(super) fn extend_trust(&self, lanes: &Lanes) {
         if let Some(proof) = lanes.oldest_proof() {
-            self.local.trusted_until.raise(proof.deadline(self.settings.max_staleness));
+            self.local.trusted_until().raise(proof.deadline(self.settings.max_staleness));
         }
     }
 
     /// `None` if the message is unreadable. Evicting is safe whether or not it came in order.
     fn apply_message(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         partition: Partition,
         message: &[u8],
     ) -> Option<Applied> {
@@ -65,7 +64,7 @@ impl<E: Entity> Tiers<E> {
         let (origin, rest) = message::split(body)?;
         let is_foreign = origin.is_some_and(|origin| origin != remote.origin());
         if is_foreign || self.lag.is_some() {
-            let content = message::parse::<E>(rest, &self.local.space)?;
+            let content = message::parse(rest, &self.space)?;
             if let Some(lag) = &self.lag {
                 lag.mark(content.changes.iter().flatten().filter_map(|line| line.key.as_ref()));
             }
@@ -91,7 +90,7 @@ impl<E: Entity> Tiers<E> {
                     evicted.iter().filter_map(|key| self.local_holder(key)).collect();
                 evicted.extend(holders);
             }
-            let previous = self.local.invalidate(&evicted).pop();
+            let previous = self.local.invalidate(&evicted);
             if lines.first().is_some_and(&is_here) {
                 self.notices.send(|| {
                     Notice::Changed(Arc::new(ChangeNotice {

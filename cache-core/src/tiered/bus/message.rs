@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 
-use crate::entity::Entity;
 use crate::key::{Key, KeySet, KeySpace, Unparsed};
 use crate::store::{Origin, parse_id};
 
@@ -70,7 +69,7 @@ pub(super) fn split(body: &str) -> Option<(Option<Origin>, &str)> {
     if body.is_empty() { Some((None, rest)) } else { Some((Some(Origin(parse_id(origin)?)), rest)) }
 }
 
-pub(super) fn parse<'a, E: Entity>(rest: &'a str, space: &KeySpace) -> Option<Content<'a>> {
+pub(super) fn parse<'a>(rest: &'a str, space: &KeySpace) -> Option<Content<'a>> {
     let mut content = Content::default();
     for lines in rest.split("\n\n").filter(|lines| !lines.is_empty()) {
         let mut change = Vec::new();
@@ -81,7 +80,7 @@ pub(super) fn parse<'a, E: Entity>(rest: &'a str, space: &KeySpace) -> Option<Co
                 content.prefixes.push(serde_json::from_str(text).ok()?);
                 continue;
             }
-            let key = match space.parse::<E>(text) {
+            let key = match space.parse(text) {
                 _ if ![ORIGINAL, MODIFIED, BOTH].contains(&role) => return None,
                 Err(Unparsed::Malformed) => return None,
                 parsed => parsed.ok(),

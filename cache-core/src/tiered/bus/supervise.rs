@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::backoff::Backoff;
 use crate::clock::Tick;
-use crate::entity::Entity;
 use crate::error::Error;
-use crate::store::{Op, Request};
-use crate::tiered::remote::Remote;
+
+use crate::tiered::remote::{Remote, ledger_requests};
 use crate::tiered::{Change, Tiers, Writing};
 
 /// Beats within one `max_staleness`: L1 stays trusted when one of them is late.
@@ -17,7 +16,7 @@ const BEATS: u32 = 3;
 /// A round can be voided by a new epoch or a new master. The next one starts at once.
 const ROUNDS: usize = 3;
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     pub(in crate::tiered) async fn supervise(self: Arc<Self>) {
         let Some(remote) = &self.remote else { return };
         let mut backoff = Backoff::for_reconnects();
@@ -36,9 +35,27 @@ impl<E: Entity> Tiers<E> {
             }
             if outcome.is_ok() {
                 backoff = Backoff::for_reconnects();
-                remote.work.notified().await;
+                self.await_work(remote).await;
             } else {
                 sleep(backoff.next()).await;
+            }
+        }
+    }
+
+    async fn await_work(&self, remote: &Remote) {
+        if remote.listens {
+            return remote.work.notified().await;
+        }
+        // No subscription tells a writer-only handle that the master it wrote to was deposed.
+        while timeout(self.settings.max_staleness / BEATS, remote.work.notified()).await.is_err() {
+            let (partitions, ticket) = {
+                let lanes = remote.lanes.lock();
+                (lanes.one_written_per_server(), lanes.write_ticket())
+            };
+            self.call(remote, &ledger_requests(partitions, &ticket)).await;
+            let mut lanes = remote.lanes.lock();
+            if !lanes.is_following() {
+                remote.layout.partitions().for_each(|partition| lanes.lose(partition));
             }
         }
     }
@@ -56,7 +73,7 @@ impl<E: Entity> Tiers<E> {
     }
 
     /// Subscribes first and reads the ledger second, so that no message falls between the two.
-    async fn tune_once(self: &Arc<Self>, remote: &Remote<E>) -> Result<(), Error> {
+    async fn tune_once(self: &Arc<Self>, remote: &Remote) -> Result<(), Error> {
         let (partitions, ticket) = {
             let mut lanes = remote.lanes.lock();
             (lanes.start_tuning(), lanes.write_ticket())
@@ -70,9 +87,7 @@ impl<E: Entity> Tiers<E> {
             subscriptions = remote.region.listen(&partitions, listener, heartbeat).await;
         }
         let asked = Tick::now();
-        let request =
-            |&partition| Request { partition, ticket: ticket.at(partition), op: Op::Ledger };
-        let ledgers = self.run(remote, &partitions.iter().map(request).collect::<Vec<_>>()).await;
+        let ledgers = self.run(remote, &ledger_requests(partitions.iter().copied(), &ticket)).await;
 
         let mut lanes = remote.lanes.lock();
         let was_heard = lanes.oldest_proof().is_some() && ticket.0.iter().all(Option::is_some);
@@ -100,7 +115,7 @@ impl<E: Entity> Tiers<E> {
     }
 
     /// Replays what is owed, as invalidations.
-    async fn repay(self: &Arc<Self>, remote: &Remote<E>) -> Result<(), Error> {
+    async fn repay(self: &Arc<Self>, remote: &Remote) -> Result<(), Error> {
         let debts = remote.lanes.lock().start_repayment();
         if debts.is_empty() {
             return Ok(());
@@ -111,7 +126,8 @@ impl<E: Entity> Tiers<E> {
         let renewed = self.renew(remote, &cleared).await;
         let changes =
             keyed.into_iter().flat_map(|(_, debt)| debt.keys).map(Change::of_key).collect();
-        let replayed = self.write(changes, self.write_ticket(), Writing::REPLAY).await;
+        let replayed =
+            self.write(changes, self.write_ticket(), Writing::replay(&self.settings)).await;
         remote.lanes.lock().end_repayment();
         remote.progress.notify_waiters();
         renewed.and(replayed.outcome)

@@ -5,24 +5,24 @@ use std::sync::Arc;
 use super::Answer;
 use super::fetch::Fetch;
 use crate::clock::{Life, Tick};
-use crate::entity::Entity;
 use crate::key::Key;
 use crate::local::{Cached, Fill};
+use crate::row::Row;
 use crate::store::{Item, Status};
 use crate::tiered::record::{self, Record};
 use crate::tiered::remote::Remote;
 
-pub(super) enum Found<E> {
-    Answer(Answer<E>),
+pub(super) enum Found {
+    Answer(Answer),
     Missing,
     /// Another node holds the lease.
     LoadingElsewhere,
 }
 
 /// What one key's entry came to.
-enum Seen<E> {
+enum Seen {
     Row {
-        entity: Arc<E>,
+        entity: Row,
         expires: Tick,
     },
     Hint {
@@ -41,9 +41,9 @@ enum Seen<E> {
     Leased,
 }
 
-impl<E: Entity> Fetch<'_, E> {
+impl Fetch<'_> {
     /// One round trip, and a second for unique keys whose entity is not in L1.
-    pub(super) async fn copy_from_l2(&mut self, keys: &[&Key]) -> Vec<Found<E>> {
+    pub(super) async fn copy_from_l2(&mut self, keys: &[&Key]) -> Vec<Found> {
         let tiers = self.tiers;
         let (Some(remote), Some(shape)) = (&tiers.remote, self.ticket.shape.clone()) else {
             return keys.iter().map(|_| Found::Missing).collect();
@@ -97,12 +97,12 @@ impl<E: Entity> Fetch<'_, E> {
             tiers
                 .counters
                 .refused_fills
-                .add_unless_zero(tiers.local.fill(self.ticket.local, &mut fills));
+                .add_unless_zero(tiers.local.fill(self.ticket.local, fills));
         }
         found
     }
 
-    async fn look_up(&mut self, remote: &Remote<E>, shape: &str, keys: &[&Key]) -> Vec<Seen<E>> {
+    async fn look_up(&mut self, remote: &Remote, shape: &str, keys: &[&Key]) -> Vec<Seen> {
         let (tiers, lease, asked) = (self.tiers, self.lease(), Tick::now());
         let items = tiers.read_entries(remote, keys, shape, lease, &mut self.ticket.shared).await;
         let judge = |(&key, item): (&&Key, Option<Item>)| {
@@ -112,7 +112,7 @@ impl<E: Entity> Fetch<'_, E> {
             }
             let record = value.and_then(|value| {
                 Some((
-                    record::decode(key, &value.payload, &tiers.local.space, &*remote.carrier)?,
+                    record::decode(key, &value.payload, &tiers.space, &*remote.carrier)?,
                     value.life,
                 ))
             });
@@ -129,7 +129,7 @@ impl<E: Entity> Fetch<'_, E> {
         keys.iter().zip(items).map(judge).collect()
     }
 
-    fn judge(&self, record: Record<E>, left: Life, asked: Tick) -> Seen<E> {
+    fn judge(&self, record: Record, left: Life, asked: Tick) -> Seen {
         let settings = &self.tiers.settings;
         let expires = asked.deadline(left.at_most(settings.longest_copy()));
         // A little more than the window, since the two tiers count on different clocks.
@@ -138,7 +138,7 @@ impl<E: Entity> Fetch<'_, E> {
         match record {
             Record::Hint(primary) => Seen::Hint { primary },
             _ if is_ending => Seen::Ending,
-            Record::Row(row) => Seen::Row { entity: Arc::new(row), expires },
+            Record::Row(row) => Seen::Row { entity: row, expires },
             Record::List(members) => Seen::List { members, expires },
             Record::Absent if settings.negative_ttl.is_zero() => Seen::Missing,
             Record::Absent => {
@@ -150,12 +150,12 @@ impl<E: Entity> Fetch<'_, E> {
     /// Replaces each hint by what it leads to, and returns the primary key where there was one.
     async fn follow_hints(
         &mut self,
-        remote: &Remote<E>,
+        remote: &Remote,
         shape: &str,
         keys: &[&Key],
-        seen: &mut [Seen<E>],
+        seen: &mut [Seen],
     ) -> Vec<Option<Key>> {
-        let hint = |seen: &Seen<E>| {
+        let hint = |seen: &Seen| {
             if let Seen::Hint { primary } = seen { Some(primary.clone()) } else { None }
         };
         let primaries: Vec<Option<Key>> = seen.iter().map(hint).collect();
@@ -168,7 +168,7 @@ impl<E: Entity> Fetch<'_, E> {
                 .flatten()
                 .map(|hit| (hit.cached, hit.expires))
             {
-                Some((Cached::Row(entity), expires)) if keys[position].belongs_to(&*entity) => {
+                Some((Cached::Row(entity), expires)) if entity.has_key(keys[position]) => {
                     seen[position] = Seen::Row { entity, expires }
                 }
                 _ => {
@@ -182,7 +182,7 @@ impl<E: Entity> Fetch<'_, E> {
                 positions.into_iter().zip(Box::pin(self.look_up(remote, shape, &wanted)).await)
             {
                 seen[position] = match entity {
-                    Seen::Row { ref entity, .. } if !keys[position].belongs_to(&**entity) => {
+                    Seen::Row { ref entity, .. } if !entity.has_key(keys[position]) => {
                         Seen::Missing
                     }
                     Seen::Absent { .. } => Seen::Missing,
@@ -196,10 +196,10 @@ impl<E: Entity> Fetch<'_, E> {
     /// An entry that still lives cannot hold a lease, so its refresh is leased under a twin key.
     async fn claim_refreshes(
         &mut self,
-        remote: &Remote<E>,
+        remote: &Remote,
         shape: &str,
         keys: &[&Key],
-        seen: &mut [Seen<E>],
+        seen: &mut [Seen],
     ) {
         let ending: Vec<usize> =
             (0..keys.len()).filter(|&position| matches!(seen[position], Seen::Ending)).collect();
@@ -212,7 +212,7 @@ impl<E: Entity> Fetch<'_, E> {
     }
 }
 
-impl<E: Entity> crate::tiered::Tiers<E> {
+impl crate::tiered::Tiers {
     fn note_unreadable(&self) {
         // For a dependent cache, another fingerprint is just an entry from before a write.
         if !self.is_dependent() && self.counters.unreadable.add_is_first() {

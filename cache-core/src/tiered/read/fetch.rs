@@ -12,16 +12,16 @@ use super::load::Loaded;
 use super::{Answer, Reading, Source};
 use crate::backoff::Backoff;
 use crate::clock::Tick;
-use crate::entity::{Entity, IndexKind};
+use crate::entity::IndexKind;
 use crate::key::Key;
-use crate::store::{Action, Entry, Lease, LeaseToken, unique_id};
+use crate::store::{Action, Entry, Lease, LeaseToken, Recall, unique_id};
 use crate::tiered::plan::{Content, Plan};
 use crate::tiered::{Ticket, Tiers};
 
-pub(super) struct Fetch<'a, E: Entity> {
-    pub(super) tiers: &'a Arc<Tiers<E>>,
-    pub(super) flight: &'a Flight<E>,
-    pub(super) reading: &'a Reading<E>,
+pub(super) struct Fetch<'a> {
+    pub(super) tiers: &'a Arc<Tiers>,
+    pub(super) flight: &'a Flight,
+    pub(super) reading: &'a Reading,
     /// It is ahead of an expiry, so an entry that ends soon does not count.
     pub(super) is_refresh: bool,
     pub(super) ticket: Ticket,
@@ -30,11 +30,11 @@ pub(super) struct Fetch<'a, E: Entity> {
     pub(super) leases: Vec<Key>,
 }
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     pub(super) fn fly(
         self: Arc<Self>,
-        departure: Departure<E>,
-        reading: Reading<E>,
+        departure: Departure,
+        reading: Reading,
         is_refresh: bool,
     ) -> impl Future<Output = ()> {
         let work = async move {
@@ -60,8 +60,8 @@ impl<E: Entity> Tiers<E> {
     }
 }
 
-impl<E: Entity> Fetch<'_, E> {
-    async fn run(&mut self, keys: &[Key]) -> Vec<Landing<E>> {
+impl Fetch<'_> {
+    async fn run(&mut self, keys: &[Key]) -> Vec<Landing> {
         let mut landings: Vec<_> = keys.iter().map(|_| Landing::of(Ok(Answer::Unknown))).collect();
         let mut open = self.recheck_l1(keys, &mut landings);
         let patient_until = Instant::now() + self.tiers.settings.load_lease;
@@ -98,7 +98,7 @@ impl<E: Entity> Fetch<'_, E> {
     }
 
     /// An earlier flight may have landed since the caller looked. Returns what is still open.
-    fn recheck_l1(&self, keys: &[Key], landings: &mut [Landing<E>]) -> Vec<usize> {
+    fn recheck_l1(&self, keys: &[Key], landings: &mut [Landing]) -> Vec<usize> {
         let now = Tick::now();
         let mut is_open = |position: usize| {
             let key = &keys[position];
@@ -125,14 +125,16 @@ impl<E: Entity> Fetch<'_, E> {
         (will_fill && !life.is_zero()).then_some(Lease { token: self.token, life })
     }
 
-    async fn load_and_fill(&mut self, source: &dyn Source<E>, keys: &[Key]) -> Vec<Landing<E>> {
+    async fn load_and_fill(&mut self, source: &dyn Source, keys: &[Key]) -> Vec<Landing> {
         let tiers = self.tiers;
-        let started = Tick::now();
+        let (started, heard) = (Tick::now(), tiers.heard_ticket());
         let loaded = LOADING.scope(self.flight.serial, tiers.load(source, keys)).await;
+
+        tiers.limit_to_heard(&mut self.ticket.shared, &heard);
 
         let mut plan = Plan::new();
         self.leases.iter().for_each(|key| plan.release(key));
-        let answer = |(key, loaded): (&Key, Result<Loaded<E>, _>)| {
+        let answer = |(key, loaded): (&Key, Result<Loaded, _>)| {
             loaded.map(|loaded| self.plan(&mut plan, key, loaded))
         };
         let answers: Vec<_> = keys.iter().zip(loaded).map(answer).collect();
@@ -143,9 +145,9 @@ impl<E: Entity> Fetch<'_, E> {
             self.fill(&mut plan).await;
         }
 
-        let land = |(key, answer): (&Key, Result<Answer<E>, _>)| {
+        let land = |(key, answer): (&Key, Result<Answer, _>)| {
             let rows = answer.iter().flat_map(Answer::rows);
-            let mut primaries = rows.filter_map(|row| tiers.local.space.primary_of(&**row));
+            let mut primaries = rows.filter_map(|row| tiers.space.primary_of(&**row));
             let refused = plan.has_refusals()
                 && (plan.is_refused(key) || primaries.any(|key| plan.is_refused(&key)));
             Landing { answer, refused }
@@ -154,13 +156,13 @@ impl<E: Entity> Fetch<'_, E> {
     }
 
     /// Plans what one key's load has shown, and returns the key's answer.
-    fn plan(&self, plan: &mut Plan<E>, key: &Key, loaded: Loaded<E>) -> Answer<E> {
-        let (tiers, space) = (self.tiers, &self.tiers.local.space);
+    fn plan(&self, plan: &mut Plan, key: &Key, loaded: Loaded) -> Answer {
+        let (tiers, space) = (self.tiers, &self.tiers.space);
         let shape = self.ticket.shape.as_deref().filter(|_| self.reading.fills);
         let life = || tiers.settings.life(self.reading.expiry);
-        let (index, Loaded { mut rows, is_exact }) = (&E::INDEXES[key.index()], loaded);
+        let (index, Loaded { mut rows, is_exact }) = (&space.indexes[key.index()], loaded);
         // What a lagging source says of a row, deleted or not, may be old: only its primary key counts.
-        rows.retain(|row| index.lagging || !row.is_deleted());
+        rows.retain(|row| index.lagging || !row.is_soft_deleted());
         if index.kind != IndexKind::List {
             rows.drain(..rows.len().saturating_sub(1));
         }
@@ -196,7 +198,7 @@ impl<E: Entity> Fetch<'_, E> {
         if index.lagging { Answer::Members(members) } else { Answer::Rows(rows.into()) }
     }
 
-    async fn fill(&mut self, plan: &mut Plan<E>) {
+    async fn fill(&mut self, plan: &mut Plan) {
         let tiers = self.tiers;
         let mut refused = 0;
         if let Some(remote) = tiers.remote.as_ref().filter(|_| self.ticket.shape.is_some()) {
@@ -209,18 +211,18 @@ impl<E: Entity> Fetch<'_, E> {
             }
         }
         self.leases.clear();
-        refused += tiers.local.fill(self.ticket.local, &mut plan.fills(tiers));
+        refused += tiers.local.fill(self.ticket.local, plan.fills(tiers));
         tiers.counters.refused_fills.add_unless_zero(refused);
     }
 }
 
 /// A fetch that is abandoned gives its leases back, so that other nodes need not wait them out.
-impl<E: Entity> Drop for Fetch<'_, E> {
+impl Drop for Fetch<'_> {
     fn drop(&mut self) {
         if self.leases.is_empty() {
             return;
         }
-        let release = |key| Entry { key, action: Action::Release, recall: false };
+        let release = |key| Entry { key, action: Action::Release, recall: Recall::No };
         let entries = self.leases.drain(..).map(release).collect();
         self.tiers.tidy_up(entries, self.token);
     }

@@ -10,10 +10,9 @@ use tokio::time::Instant;
 
 use super::{Answer, Mode};
 use crate::clock::Tick;
-use crate::entity::Entity;
 use crate::error::{Error, ErrorKind};
-use crate::key::Key;
-use crate::local::{Local, LocalTicket};
+use crate::key::{Key, KeySpace};
+use crate::local::{LocalTicket, Tier};
 use crate::sync::Mutex;
 
 /// Work that no caller waits for is skipped beyond this many tasks.
@@ -55,19 +54,19 @@ pub(super) struct Trust {
 }
 
 /// What a flight found for one key.
-pub(super) struct Landing<E> {
-    pub(super) answer: Result<Answer<E>, Error>,
+pub(super) struct Landing {
+    pub(super) answer: Result<Answer, Error>,
     /// L2 knows of a write that this node may not have heard of yet.
     pub(super) refused: bool,
 }
 
-impl<E> Landing<E> {
-    pub(super) fn of(answer: Result<Answer<E>, Error>) -> Self {
+impl Landing {
+    pub(super) fn of(answer: Result<Answer, Error>) -> Self {
         Self { answer, refused: false }
     }
 }
 
-pub(super) struct Flight<E> {
+pub(super) struct Flight {
     pub(super) serial: Serial,
     pub(super) ticket: LocalTicket,
     /// L1 was trusted at its start, so it may build on L1.
@@ -80,10 +79,10 @@ pub(super) struct Flight<E> {
     is_batch: bool,
     /// It goes on although nobody waits.
     unattended: AtomicBool,
-    landings: watch::Sender<Option<Arc<[Landing<E>]>>>,
+    landings: watch::Sender<Option<Arc<[Landing]>>>,
 }
 
-impl<E> Flight<E> {
+impl Flight {
     fn is_wanted(&self) -> bool {
         self.landings.receiver_count() > 0 || self.unattended.load(SeqCst)
     }
@@ -99,27 +98,27 @@ impl<E> Flight<E> {
     }
 }
 
-struct Place<E> {
-    flight: Arc<Flight<E>>,
+struct Place {
+    flight: Arc<Flight>,
     position: usize,
 }
 
-type Table<E> = Mutex<HashMap<(Key, Mode), Place<E>, foldhash::fast::RandomState>>;
+type Table = Mutex<HashMap<(Key, Mode), Place, foldhash::fast::RandomState>>;
 
 /// Holds only keys that a caller waits for or a bounded task refreshes.
-pub(in crate::tiered) struct Flights<E> {
-    table: Arc<Table<E>>,
+pub(in crate::tiered) struct Flights {
+    table: Arc<Table>,
     background: Arc<Semaphore>,
 }
 
-pub(super) struct Boarding<E> {
+pub(super) struct Boarding {
     /// One for each key.
-    pub(super) seats: Vec<Seat<E>>,
+    pub(super) seats: Vec<Seat>,
     pub(super) joined: usize,
-    pub(super) departure: Option<Departure<E>>,
+    pub(super) departure: Option<Departure>,
 }
 
-impl<E: Entity> Flights<E> {
+impl Flights {
     pub(in crate::tiered) fn new() -> Self {
         Self {
             table: Arc::new(Mutex::new(HashMap::default())),
@@ -133,14 +132,14 @@ impl<E: Entity> Flights<E> {
 
     pub(super) fn board(
         &self,
-        local: &Local<E>,
+        local: &dyn Tier,
         keys: &[&Key],
         mode: Mode,
         arrival: Arrival,
         trust: Trust,
-    ) -> Result<Boarding<E>, Error> {
+    ) -> Result<Boarding, Error> {
         let (now, within) = (Tick::now(), LOADING.try_with(|serial| *serial).ok());
-        let may_join = |flight: &Flight<E>, key: &Key| {
+        let may_join = |flight: &Flight, key: &Key| {
             // A loader that waited for a batch could be waiting for itself.
             let deadlocks = within.is_some() && flight.is_batch;
             let is_recent = || {
@@ -148,9 +147,7 @@ impl<E: Entity> Flights<E> {
                     && (now < trust.until || now < flight.good_until)
                     && local.unchanged_since(flight.ticket, &[key.local_hash()])
             };
-            flight.is_wanted()
-                && !deadlocks
-                && (flight.serial >= arrival.next_flight || is_recent())
+            !deadlocks && (flight.serial >= arrival.next_flight || is_recent())
         };
         let new_flight = || {
             Arc::new(Flight {
@@ -176,23 +173,24 @@ impl<E: Entity> Flights<E> {
         let mut table = self.table.lock();
         for &key in keys {
             let slot = (key.clone(), mode);
-            let own = |flight| {
+            let own = |flight: &Arc<Flight>| {
                 boarding
                     .departure
                     .as_ref()
-                    .is_some_and(|own: &Departure<E>| Arc::ptr_eq(&own.flight, flight))
+                    .is_some_and(|own: &Departure| Arc::ptr_eq(&own.flight, flight))
             };
-            match table.get(&slot) {
-                Some(place) if own(&place.flight) => boarding.seats.push(Seat::on(place)),
-                Some(place) if may_join(&place.flight, key) => {
-                    if within == Some(place.flight.serial) {
+            // Seated first: a flight whose last caller leaves after this check must not end.
+            match table.get(&slot).map(Seat::on) {
+                Some(seat) if own(&seat.flight) => boarding.seats.push(seat),
+                Some(seat) if seat.has_company() && may_join(&seat.flight, key) => {
+                    if within == Some(seat.flight.serial) {
                         return Err(Error::new(
                             ErrorKind::LoadCycle,
                             "a loader asked the cache for the key that it is loading",
                         ));
                     }
                     boarding.joined += 1;
-                    boarding.seats.push(Seat::on(place));
+                    boarding.seats.push(seat);
                 }
                 _ => {
                     let departure = boarding.departure.get_or_insert_with(|| Departure {
@@ -215,21 +213,21 @@ impl<E: Entity> Flights<E> {
 }
 
 /// The duty to fetch. However it ends, its keys leave the table and its callers get an answer.
-pub(super) struct Departure<E> {
-    pub(super) flight: Arc<Flight<E>>,
+pub(super) struct Departure {
+    pub(super) flight: Arc<Flight>,
     pub(super) keys: Vec<Key>,
     mode: Mode,
-    table: Arc<Table<E>>,
-    landings: Option<Arc<[Landing<E>]>>,
+    table: Arc<Table>,
+    landings: Option<Arc<[Landing]>>,
 }
 
-impl<E> Departure<E> {
-    pub(super) fn land(mut self, landings: Vec<Landing<E>>) {
+impl Departure {
+    pub(super) fn land(mut self, landings: Vec<Landing>) {
         self.landings = Some(landings.into());
     }
 }
 
-impl<E> Drop for Departure<E> {
+impl Drop for Departure {
     fn drop(&mut self) {
         let mut table = self.table.lock();
         for key in self.keys.drain(..) {
@@ -247,19 +245,23 @@ impl<E> Drop for Departure<E> {
 }
 
 /// A caller's claim to one key of a flight.
-pub(super) struct Seat<E> {
-    flight: Arc<Flight<E>>,
+pub(super) struct Seat {
+    flight: Arc<Flight>,
     position: usize,
-    landings: watch::Receiver<Option<Arc<[Landing<E>]>>>,
+    landings: watch::Receiver<Option<Arc<[Landing]>>>,
 }
 
-impl<E: Entity> Seat<E> {
-    fn on(place: &Place<E>) -> Self {
+impl Seat {
+    fn on(place: &Place) -> Self {
         Self {
             flight: place.flight.clone(),
             position: place.position,
             landings: place.flight.landings.subscribe(),
         }
+    }
+
+    fn has_company(&self) -> bool {
+        self.flight.landings.receiver_count() > 1 || self.flight.unattended.load(SeqCst)
     }
 
     pub(super) fn departed(&self) -> Instant {
@@ -271,7 +273,7 @@ impl<E: Entity> Seat<E> {
     }
 
     /// `None` if the flight ended without landing.
-    pub(super) async fn landing(&mut self) -> Option<Landing<E>> {
+    pub(super) async fn landing(&mut self) -> Option<Landing> {
         let landings = self.landings.wait_for(Option::is_some).await.ok()?;
         let landing = landings.as_ref()?.get(self.position)?;
         Some(Landing { answer: landing.answer.clone(), refused: landing.refused })
@@ -281,11 +283,12 @@ impl<E: Entity> Seat<E> {
     /// leads to is known only now, so a write to one of them shows only now.
     pub(super) fn accept(
         &self,
-        local: &Local<E>,
+        local: &dyn Tier,
+        space: &KeySpace,
         key: &Key,
-        landing: Option<Landing<E>>,
+        landing: Option<Landing>,
         arrival: Arrival,
-    ) -> Result<Option<Answer<E>>, Error> {
+    ) -> Result<Option<Answer>, Error> {
         let cut_short = || {
             Error::new(
                 ErrorKind::Runtime,
@@ -297,7 +300,7 @@ impl<E: Entity> Seat<E> {
         if self.flight.serial >= arrival.next_flight {
             return Ok(Some(answer));
         }
-        let rows = answer.rows().iter().map(|row| local.space.primary_hash(&**row));
+        let rows = answer.rows().iter().map(|row| row.primary_hash(space));
         let keys: Vec<_> = rows.chain([key.local_hash()]).collect();
         Ok((!refused && local.unchanged_since(self.flight.ticket, &keys)).then_some(answer))
     }

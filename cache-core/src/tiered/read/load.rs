@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::panic::AssertUnwindSafe;
 use std::slice;
-use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
@@ -11,35 +10,36 @@ use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::Answer;
-use crate::entity::{Entity, IndexKind};
+use crate::entity::IndexKind;
 use crate::error::{BoxError, Error, ErrorKind};
 use crate::key::{Key, KeyMap};
+use crate::row::Row;
 use crate::tiered::Tiers;
 
 /// How many calls of one read are with the loader at a time.
 const CONCURRENT_CALLS: usize = 4;
 
 /// A loader with its types erased.
-pub trait Source<E>: Send + Sync {
+pub trait Source: Send + Sync {
     /// The rows for keys of one index: one key, or several of a primary or unique index.
-    fn load<'a>(&'a self, keys: &'a [Key]) -> BoxFuture<'a, Result<Vec<E>, BoxError>>;
+    fn load<'a>(&'a self, keys: &'a [Key]) -> BoxFuture<'a, Result<Vec<Row>, BoxError>>;
 }
 
 /// The loader's rows for one key, soft-deleted ones included.
-pub(crate) struct Loaded<E> {
-    pub(crate) rows: Vec<Arc<E>>,
+pub(crate) struct Loaded {
+    pub(crate) rows: Vec<Row>,
     /// Every row has the key. Otherwise the loader matches more loosely than the index.
     pub(super) is_exact: bool,
 }
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     /// One result for each key.
     pub(crate) async fn load(
         &self,
-        source: &dyn Source<E>,
+        source: &dyn Source,
         keys: &[Key],
-    ) -> Vec<Result<Loaded<E>, Error>> {
-        let is_list = keys.first().is_some_and(|key| key.kind::<E>() == IndexKind::List);
+    ) -> Vec<Result<Loaded, Error>> {
+        let is_list = keys.first().is_some_and(|key| key.kind() == IndexKind::List);
         let batches: Vec<&[Key]> =
             keys.chunks(if is_list { 1 } else { self.settings.batch_size }).collect();
         let mut loaded = Vec::with_capacity(keys.len());
@@ -51,37 +51,42 @@ impl<E: Entity> Tiers<E> {
     }
 
     /// Reads past both tiers.
-    pub(crate) async fn bypass(
+    pub(crate) fn bypass<'a>(
+        &'a self,
+        source: &'a dyn Source,
+        keys: &'a [Key],
+        with_deleted: bool,
+    ) -> BoxFuture<'a, Result<Vec<Answer>, Error>> {
+        Box::pin(self.load_answers(source, keys, with_deleted))
+    }
+
+    async fn load_answers(
         &self,
-        source: &dyn Source<E>,
+        source: &dyn Source,
         keys: &[Key],
         with_deleted: bool,
-    ) -> Result<Vec<Answer<E>>, Error> {
+    ) -> Result<Vec<Answer>, Error> {
         let mut answers = Vec::with_capacity(keys.len());
         for (key, loaded) in keys.iter().zip(self.load(source, keys).await) {
             let mut rows = loaded?.rows;
-            if E::INDEXES[key.index()].lagging {
+            if self.space.indexes[key.index()].lagging {
                 let primaries: Vec<Key> =
-                    rows.drain(..).filter_map(|row| self.local.space.primary_of(&*row)).collect();
+                    rows.drain(..).filter_map(|row| self.space.primary_of(&*row)).collect();
                 for current in self.load(source, &primaries).await {
-                    rows.extend(current?.rows.into_iter().filter(|row| key.belongs_to(&**row)));
+                    rows.extend(current?.rows.into_iter().filter(|row| row.has_key(key)));
                 }
             }
-            rows.retain(|row| with_deleted || !row.is_deleted());
-            if key.kind::<E>() != IndexKind::List {
+            rows.retain(|row| with_deleted || !row.is_soft_deleted());
+            if key.kind() != IndexKind::List {
                 // A deleted row and a live one may share a unique key.
-                rows.sort_by_key(|row| row.is_deleted());
+                rows.sort_by_key(|row| row.is_soft_deleted());
             }
             answers.push(Answer::Rows(rows.into()));
         }
         Ok(answers)
     }
 
-    async fn load_batch(
-        &self,
-        source: &dyn Source<E>,
-        keys: &[Key],
-    ) -> Vec<Result<Loaded<E>, Error>> {
+    async fn load_batch(&self, source: &dyn Source, keys: &[Key]) -> Vec<Result<Loaded, Error>> {
         if let [key] = keys {
             return vec![self.load_one(source, key).await];
         }
@@ -89,12 +94,12 @@ impl<E: Entity> Tiers<E> {
             Ok(rows) => rows,
             Err(error) => return keys.iter().map(|_| Err(error.clone())).collect(),
         };
-        let mut sorted: KeyMap<Vec<Arc<E>>> =
+        let mut sorted: KeyMap<Vec<Row>> =
             keys.iter().map(|key| (key.clone(), Vec::new())).collect();
         let mut has_strays = self.counters.indexes[keys[0].index()].loose_rows.get() > 0;
         for row in rows {
             let mut is_stray = true;
-            for key in self.local.space.keys_in(&*row, keys[0].index()) {
+            for key in self.space.keys_in(&*row, keys[0].index()) {
                 if let Some(rows) = sorted.get_mut(&key) {
                     rows.push(row.clone());
                     is_stray = false;
@@ -118,10 +123,10 @@ impl<E: Entity> Tiers<E> {
         loaded
     }
 
-    async fn load_one(&self, source: &dyn Source<E>, key: &Key) -> Result<Loaded<E>, Error> {
+    async fn load_one(&self, source: &dyn Source, key: &Key) -> Result<Loaded, Error> {
         let rows = self.call_loader(source, slice::from_ref(key)).await?;
-        let is_exact = rows.iter().all(|row| key.belongs_to(&**row));
-        let index = &E::INDEXES[key.index()];
+        let is_exact = rows.iter().all(|row| row.has_key(key));
+        let index = &self.space.indexes[key.index()];
         if !is_exact
             && !index.lagging
             && self.counters.indexes[key.index()].loose_rows.add_is_first()
@@ -136,19 +141,15 @@ impl<E: Entity> Tiers<E> {
         Ok(Loaded { rows, is_exact })
     }
 
-    async fn call_loader(
-        &self,
-        source: &dyn Source<E>,
-        keys: &[Key],
-    ) -> Result<Vec<Arc<E>>, Error> {
+    async fn call_loader(&self, source: &dyn Source, keys: &[Key]) -> Result<Vec<Row>, Error> {
         let index = keys[0].index();
         self.counters.indexes[index].loads.add(1);
-        let span = tracing::info_span!("load", cache = %self.name, index = E::INDEXES[index].name, keys = keys.len());
+        let span = tracing::info_span!("load", cache = %self.name, index = self.space.indexes[index].name, keys = keys.len());
         let call =
             AssertUnwindSafe(async { source.load(keys).await }).catch_unwind().instrument(span);
         let limit = self.settings.load_timeout;
         let error = match timeout(limit, call).await {
-            Ok(Ok(Ok(rows))) => return Ok(rows.into_iter().map(Arc::new).collect()),
+            Ok(Ok(Ok(rows))) => return Ok(rows),
             Ok(Ok(Err(error))) => Error::loader(error),
             Ok(Err(_)) => Error::new(ErrorKind::LoaderPanicked, "the loader panicked"),
             Err(_) => Error::new(

@@ -10,31 +10,32 @@ mod schedules;
 use std::slice;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio::time::timeout_at;
 
 use super::{Expiry, Tiers};
 use crate::clock::Tick;
-use crate::entity::{Entity, Query};
 use crate::error::Error;
 use crate::key::Key;
 use crate::local::Cached;
+use crate::row::Row;
 
 pub(super) use flights::Flights;
 use flights::{Arrival, Seat};
 pub use load::Source;
 
 /// What a key gives.
-pub(crate) enum Answer<E> {
+pub(crate) enum Answer {
     /// Not cached, and the read may not load.
     Unknown,
     Absent,
-    Row(Arc<E>),
-    Rows(Arc<[Arc<E>]>),
+    Row(Row),
+    Rows(Arc<[Row]>),
     /// Primary keys whose entities are still to be fetched and checked. [`Tiers::read`] never returns it.
     Members(Arc<[Key]>),
 }
 
-impl<E> Clone for Answer<E> {
+impl Clone for Answer {
     fn clone(&self) -> Self {
         match self {
             Self::Unknown => Self::Unknown,
@@ -46,8 +47,8 @@ impl<E> Clone for Answer<E> {
     }
 }
 
-impl<E> From<Cached<E>> for Answer<E> {
-    fn from(cached: Cached<E>) -> Self {
+impl From<Cached<Row>> for Answer {
+    fn from(cached: Cached<Row>) -> Self {
         match cached {
             Cached::Row(row) => Self::Row(row),
             Cached::Absent => Self::Absent,
@@ -56,8 +57,8 @@ impl<E> From<Cached<E>> for Answer<E> {
     }
 }
 
-impl<E> Answer<E> {
-    pub(crate) fn rows(&self) -> &[Arc<E>] {
+impl Answer {
+    pub(crate) fn rows(&self) -> &[Row] {
         match self {
             Self::Row(row) => slice::from_ref(row),
             Self::Rows(rows) => rows,
@@ -74,14 +75,14 @@ pub(crate) struct Mode {
     pub(crate) expiry: Option<Expiry>,
 }
 
-pub(crate) struct Reading<E> {
+pub(crate) struct Reading {
     /// `None` reads only what is cached.
-    pub(crate) source: Option<Arc<dyn Source<E>>>,
+    pub(crate) source: Option<Arc<dyn Source>>,
     pub(crate) fills: bool,
     pub(crate) expiry: Option<Expiry>,
 }
 
-impl<E> Reading<E> {
+impl Reading {
     fn mode(&self) -> Mode {
         Mode { loads: self.source.is_some(), fills: self.fills, expiry: self.expiry }
     }
@@ -91,40 +92,23 @@ impl<E> Reading<E> {
     }
 }
 
-impl<E: Entity> Tiers<E> {
-    /// The hot path. `None` says only that the general one must be taken.
-    #[inline]
-    pub(crate) fn hit<Q: Query<E>, T>(
-        &self,
-        query: &Q,
-        take: impl FnOnce(&Arc<E>) -> T,
-    ) -> Option<T> {
-        let found = self.local.get_settled(query, take)?;
-        self.counters.indexes[Q::INDEX].l1_hits.add(1);
-        Some(found)
-    }
-
-    /// All that L1 can answer without a key being allocated. An entry that is due for a refresh
-    /// is left to [`Self::read`] if the caller `may_refresh`.
-    #[inline(never)]
-    pub(crate) fn peek<Q: Query<E>>(&self, query: &Q, may_refresh: bool) -> Option<Cached<E>> {
-        let now = Tick::now();
-        let hit = (now < self.trusted_until()).then(|| self.local.get(&query, now))??;
-        if hit.refresh_due && may_refresh {
-            return None;
-        }
-        self.counters.indexes[Q::INDEX].l1_hits.add(1);
-        Some(hit.cached)
-    }
-
+impl Tiers {
     /// Answers keys of one index, in their order.
-    pub(crate) async fn read(
+    pub(crate) fn read<'a>(
+        self: &'a Arc<Self>,
+        keys: &'a [Key],
+        reading: Reading,
+    ) -> BoxFuture<'a, Result<Vec<Answer>, Error>> {
+        Box::pin(async move { self.resolve(keys, &reading).await })
+    }
+
+    async fn resolve(
         self: &Arc<Self>,
         keys: &[Key],
-        reading: &Reading<E>,
-    ) -> Result<Vec<Answer<E>>, Error> {
+        reading: &Reading,
+    ) -> Result<Vec<Answer>, Error> {
         let mut answers = self.answers(keys, reading).await?;
-        let members = |answer: &Answer<E>| {
+        let members = |answer: &Answer| {
             if let Answer::Members(members) = answer { members.to_vec() } else { Vec::new() }
         };
         let members: Vec<Key> = answers.iter().flat_map(members).collect();
@@ -136,8 +120,7 @@ impl<E: Entity> Tiers<E> {
             if let Answer::Members(members) = answer {
                 let found: Vec<_> = entities.by_ref().take(members.len()).collect();
                 // A mapping is a hint: a member that no longer has the key has left.
-                let rows =
-                    found.iter().flat_map(Answer::rows).filter(|row| key.belongs_to(&***row));
+                let rows = found.iter().flat_map(Answer::rows).filter(|row| row.has_key(key));
                 let whole = !found.iter().any(|member| matches!(member, Answer::Unknown));
                 *answer =
                     if whole { Answer::Rows(rows.cloned().collect()) } else { Answer::Unknown };
@@ -149,8 +132,8 @@ impl<E: Entity> Tiers<E> {
     async fn answers(
         self: &Arc<Self>,
         keys: &[Key],
-        reading: &Reading<E>,
-    ) -> Result<Vec<Answer<E>>, Error> {
+        reading: &Reading,
+    ) -> Result<Vec<Answer>, Error> {
         let mut arrival = Arrival::now();
         let (mut answers, mut missing) = self.answer_locally(keys, reading);
         // At most twice: the second time, only a fetch that began after the arrival is joined.
@@ -173,8 +156,8 @@ impl<E: Entity> Tiers<E> {
     fn answer_locally(
         self: &Arc<Self>,
         keys: &[Key],
-        reading: &Reading<E>,
-    ) -> (Vec<Answer<E>>, Vec<usize>) {
+        reading: &Reading,
+    ) -> (Vec<Answer>, Vec<usize>) {
         let now = Tick::now();
         let trusted = now < self.trusted_until();
         let may_refresh = reading.source.is_some() && reading.fills;
@@ -197,7 +180,7 @@ impl<E: Entity> Tiers<E> {
         (answers, missing)
     }
 
-    fn refresh_ahead(self: &Arc<Self>, mut keys: Vec<&Key>, reading: &Reading<E>) {
+    fn refresh_ahead(self: &Arc<Self>, mut keys: Vec<&Key>, reading: &Reading) {
         let Some(permit) = (!keys.is_empty()).then(|| self.flights.background_permit()).flatten()
         else {
             return;
@@ -217,15 +200,15 @@ impl<E: Entity> Tiers<E> {
     fn board(
         self: &Arc<Self>,
         keys: &[&Key],
-        reading: &Reading<E>,
+        reading: &Reading,
         arrival: Arrival,
         refresh: bool,
-    ) -> Result<Vec<Seat<E>>, Error> {
+    ) -> Result<Vec<Seat>, Error> {
         let trust = flights::Trust {
             until: self.trusted_until(),
             max_staleness: self.settings.max_staleness,
         };
-        let boarding = self.flights.board(&self.local, keys, reading.mode(), arrival, trust)?;
+        let boarding = self.flights.board(&*self.local, keys, reading.mode(), arrival, trust)?;
         self.counters.merged_waits.add_unless_zero(boarding.joined);
         if let Some(departure) = boarding.departure {
             self.tasks.spawn(self.clone().fly(departure, reading.duplicate(), refresh));
@@ -237,9 +220,9 @@ impl<E: Entity> Tiers<E> {
     async fn await_seat(
         &self,
         key: &Key,
-        mut seat: Seat<E>,
+        mut seat: Seat,
         arrival: Arrival,
-    ) -> Result<Option<Answer<E>>, Error> {
+    ) -> Result<Option<Answer>, Error> {
         if let Some(fail_safe) = self.settings.fail_safe
             && self.expired(key).is_some()
             && timeout_at(seat.departed() + fail_safe.patience, seat.landing()).await.is_err()
@@ -249,20 +232,20 @@ impl<E: Entity> Tiers<E> {
             return Ok(Some(expired));
         }
         let landing = seat.landing().await;
-        match seat.accept(&self.local, key, landing, arrival) {
+        match seat.accept(&*self.local, &self.space, key, landing, arrival) {
             Err(error) => self.serve_expired(key).map(Some).ok_or(error),
             accepted => accepted,
         }
     }
 
     /// Only from a trusted L1: an entry whose invalidation went unheard must not be served.
-    fn expired(&self, key: &Key) -> Option<Cached<E>> {
+    fn expired(&self, key: &Key) -> Option<Cached<Row>> {
         let now = Tick::now();
         (self.settings.fail_safe.is_some() && now < self.trusted_until())
             .then(|| self.local.get_expired(key, now))?
     }
 
-    fn serve_expired(&self, key: &Key) -> Option<Answer<E>> {
+    fn serve_expired(&self, key: &Key) -> Option<Answer> {
         let expired = self.expired(key)?;
         self.counters.stale_hits.add(1);
         Some(expired.into())

@@ -12,7 +12,8 @@ use super::flights::{Arrival, Departure, Flights, Landing, Trust};
 use super::{Answer, Mode};
 use crate::clock::Tick;
 use crate::key::Key;
-use crate::local::{Cached, Fill, Local, LocalSettings};
+use crate::local::{Cached, Fill, Local, LocalSettings, Tier};
+use crate::row::typed;
 use crate::sync::{explore, interleave};
 use crate::test_entity::Row;
 
@@ -25,7 +26,7 @@ const BY_EMAIL: usize = 1;
 /// One row, on a node without a store.
 struct World {
     local: Local<Row>,
-    flights: Flights<Row>,
+    flights: Flights,
     keys: Vec<Key>,
     committed: AtomicU64,
     /// The newest version whose write has returned.
@@ -46,7 +47,7 @@ impl World {
         thread::spawn(move || work(&world))
     }
 
-    fn fill(&self, entity: Arc<Row>, expires: Tick) -> Vec<Fill<Row>> {
+    fn fill(&self, entity: Arc<Row>, expires: Tick) -> Vec<Fill> {
         let keys = self.local.space.keys_of(&*entity).usable;
         vec![Fill::Row {
             primary: keys[BY_ID].clone(),
@@ -58,7 +59,7 @@ impl World {
     }
 
     fn cached(&self, index: usize) -> Option<Arc<Row>> {
-        match self.local.get(&self.keys[index], Tick::now())?.cached {
+        match self.local.get_live(&self.keys[index], Tick::now())?.cached {
             Cached::Row(row) => Some(row),
             _ => None,
         }
@@ -79,16 +80,16 @@ impl World {
     fn save(&self) {
         let mut ticket = self.local.ticket();
         let version = self.commit();
-        let mut fills = self.fill(Arc::new(Row::new(1, "a", version)), Tick::NEVER);
-        self.local.write(&mut ticket, &self.keys, &mut fills);
+        let fills = self.fill(Arc::new(Row::new(1, "a", version)), Tick::NEVER);
+        self.local.write(&mut ticket, &mut self.keys.iter(), fills);
         self.finished.fetch_max(version, SeqCst);
     }
 
-    fn fly(&self, index: usize, departure: Departure<Row>) {
+    fn fly(&self, index: usize, departure: Departure) {
         let row = self.cached(index).unwrap_or_else(|| {
             self.loads.fetch_add(1, SeqCst);
             let row = Arc::new(Row::new(1, "a", self.committed.load(SeqCst)));
-            self.local.fill(departure.flight.ticket, &mut self.fill(row.clone(), Tick::NEVER));
+            self.local.fill(departure.flight.ticket, self.fill(row.clone(), Tick::NEVER));
             row
         });
         departure.land(vec![Landing::of(Ok(Answer::Row(row)))]);
@@ -114,7 +115,12 @@ impl World {
                         None => thread::yield_now(),
                     }
                 };
-                Some(seat.accept(&self.local, key, landing, arrival).unwrap()?.rows()[0].clone())
+                typed(
+                    &seat
+                        .accept(&self.local, &self.local.space, key, landing, arrival)
+                        .unwrap()?
+                        .rows()[0],
+                )
             })
         });
         assert!(row.expect("a reader returns after two flights at most").version >= needed);
@@ -177,9 +183,7 @@ fn callers_of_one_key_cause_one_load() {
 fn a_late_sweep_leaves_the_reloaded_entity_and_its_links() {
     explore(SCHEDULES, || {
         let world = World::new();
-        world
-            .local
-            .fill(world.local.ticket(), &mut world.fill(Arc::new(Row::new(1, "a", 0)), Tick(0)));
+        world.local.fill(world.local.ticket(), world.fill(Arc::new(Row::new(1, "a", 0)), Tick(0)));
         world.finish([
             world.spawn(|world| world.local.sweep()),
             world.spawn(|world| world.read(BY_ID)),
@@ -196,7 +200,7 @@ fn evictions_and_flushes_leave_no_link_behind() {
             for (id, email) in [(2, "b"), (3, "c"), (4, "d")] {
                 world.local.fill(
                     world.local.ticket(),
-                    &mut world.fill(Arc::new(Row::new(id, email, 0)), Tick::NEVER),
+                    world.fill(Arc::new(Row::new(id, email, 0)), Tick::NEVER),
                 );
             }
         };

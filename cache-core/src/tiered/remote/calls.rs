@@ -6,8 +6,7 @@ use std::time::Duration;
 use tracing::Instrument;
 
 use super::{Remote, SharedTicket};
-use crate::entity::Entity;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::key::Key;
 use crate::store::{
     Action, Entry, Fencing, Item, Lease, LeaseToken, Op, Partition, Reply, Request, Status,
@@ -27,7 +26,7 @@ struct Share {
     positions: Vec<usize>,
 }
 
-impl<E> Remote<E> {
+impl Remote {
     fn shares<'k>(&self, keys: impl Iterator<Item = (usize, &'k Key)>) -> Vec<Share> {
         let mut shares: Vec<Share> = Vec::new();
         for (position, key) in keys {
@@ -48,11 +47,11 @@ impl<E> Remote<E> {
     }
 }
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     /// Runs requests without learning from the replies.
     pub(in crate::tiered) async fn run(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         requests: &[Request<'_>],
     ) -> Vec<Result<Reply, Error>> {
         let Some(first) = requests.first() else {
@@ -68,7 +67,7 @@ impl<E: Entity> Tiers<E> {
 
     pub(in crate::tiered) async fn call(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         requests: &[Request<'_>],
     ) -> Vec<Result<Reply, Error>> {
         let replies = self.run(remote, requests).await;
@@ -96,7 +95,7 @@ impl<E: Entity> Tiers<E> {
     /// show, which is safe for a load that starts afterwards.
     pub(in crate::tiered) async fn read_entries(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         keys: &[&Key],
         shape: &str,
         lease: Option<Lease>,
@@ -155,7 +154,7 @@ impl<E: Entity> Tiers<E> {
     /// The positions of the entries that the fence refused.
     pub(in crate::tiered) async fn fill_entries(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         entries: &[Entry],
         token: LeaseToken,
         ticket: &SharedTicket,
@@ -190,7 +189,7 @@ impl<E: Entity> Tiers<E> {
     /// Where no other write came between, the ticket moves past this one.
     pub(in crate::tiered) async fn write_entries(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         entries: &[Entry],
         fencing: Fencing,
         message: impl Fn(Partition) -> String,
@@ -223,10 +222,12 @@ impl<E: Entity> Tiers<E> {
                         .for_each(|(&position, item)| items[position] = Ok(item));
                 }
                 Err(error) => {
-                    remote
-                        .lanes
-                        .lock()
-                        .owe_keys(share.positions.iter().map(|&position| &entries[position].key));
+                    let mut lanes = remote.lanes.lock();
+                    lanes.owe_keys(share.positions.iter().map(|&position| &entries[position].key));
+                    if error.kind() == ErrorKind::OutcomeUnknown {
+                        // It may have deleted the only record of whom else it concerns.
+                        remote.layout.partitions().for_each(|partition| lanes.owe_clear(partition));
+                    }
                     remote.work.notify_one();
                     let error = Error::unfinished(&error);
                     share

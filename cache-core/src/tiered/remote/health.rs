@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use crate::clock::Tick;
-use crate::entity::Entity;
 use crate::tiered::Tiers;
 
 /// How one cache on one node stands with its store. Taking it makes no call.
@@ -56,7 +55,7 @@ impl Health {
     }
 }
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     pub(crate) fn health(&self) -> Health {
         let now = Tick::now();
         let mut health = Health {

@@ -1,6 +1,7 @@
 //! For each partition: how far this node has followed its bus, and the writes it still owes.
 //! Pure bookkeeping, with no I/O.
 
+use std::collections::HashSet;
 use std::mem;
 
 use xxhash_rust::xxh3::Xxh3Default;
@@ -221,6 +222,20 @@ impl Lanes {
 
     pub(crate) fn doubts_an_epoch(&self) -> bool {
         self.lanes.iter().any(|lane| lane.epoch_in_doubt)
+    }
+
+    /// Whether L2 may be trusted in one partition, or in all.
+    pub(crate) fn is_clean(&self, partition: Option<Partition>) -> bool {
+        let lanes = partition.map_or(&self.lanes[..], |Partition(at)| &self.lanes[at..=at]);
+        lanes.iter().all(|lane| lane.seen.is_some() && lane.is_clean())
+    }
+
+    /// A partition of each server that has acknowledged this node's writes.
+    pub(crate) fn one_written_per_server(&self) -> Vec<Partition> {
+        let mut servers = HashSet::new();
+        let is_first =
+            |at: &Partition| self.lanes[at.0].wrote_to.is_some_and(|server| servers.insert(server));
+        self.layout.partitions().filter(is_first).collect()
     }
 
     pub(crate) fn is_following(&self) -> bool {

@@ -11,17 +11,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Carrier, Sharing, record};
-use crate::store::{Layout, Origin, Partition, Position, Region, unique_id};
+use super::{Carrier, Sharing, Tiers, record};
+use crate::store::{Layout, Op, Origin, Partition, Position, Region, Request, Sequence, unique_id};
 
 pub use health::Health;
 pub(super) use lanes::{Lanes, Verdict};
 
-pub(super) struct Remote<E> {
+pub(super) struct Remote {
     pub(super) region: Box<dyn Region>,
     pub(super) layout: Layout,
     pub(super) timeout: Duration,
-    pub(super) carrier: Box<dyn Carrier<E>>,
+    pub(super) carrier: Box<dyn Carrier>,
     pub(super) fingerprint: u64,
     pub(super) shape: Arc<str>,
     pub(super) listens: bool,
@@ -44,8 +44,8 @@ impl SharedTicket {
     }
 }
 
-impl<E> Remote<E> {
-    pub(super) fn new(sharing: Sharing<E>, max_queued_keys: usize) -> Self {
+impl Remote {
+    pub(super) fn new(sharing: Sharing, max_queued_keys: usize) -> Self {
         let Sharing { backend, topic, carrier, fingerprint, listens } = sharing;
         Self {
             layout: backend.layout(),
@@ -79,7 +79,7 @@ impl<E> Remote<E> {
         WriteGuard(&self.writes_under_way)
     }
 
-    /// See [`Upstream::version`](super::Upstream::version).
+    /// A hash of the ledgers' positions, if L1 is exactly at them.
     pub(super) fn version(&self) -> Option<u64> {
         let lanes = self.lanes.lock();
         lanes.version().filter(|_| self.writes_under_way.load(Ordering::SeqCst) == 0)
@@ -104,7 +104,40 @@ impl<E> Remote<E> {
     }
 }
 
+pub(super) fn ledger_requests(
+    partitions: impl IntoIterator<Item = Partition>,
+    ticket: &SharedTicket,
+) -> Vec<Request<'static>> {
+    let request = |partition| Request { partition, ticket: ticket.at(partition), op: Op::Ledger };
+    partitions.into_iter().map(request).collect()
+}
+
 pub(super) struct WriteGuard<'a>(&'a AtomicUsize);
+
+impl Tiers {
+    /// What L1 reflects for certain. An own write's message can come before its eviction.
+    pub(super) fn heard_ticket(&self) -> SharedTicket {
+        let Some(remote) = &self.remote else { return SharedTicket::default() };
+        let lanes = remote.lanes.lock();
+        match remote.writes_under_way.load(Ordering::SeqCst) {
+            0 => lanes.read_ticket(true),
+            _ => SharedTicket::default(),
+        }
+    }
+
+    /// A loader that reads this cache may return a row from L1. Then its ticket must not cover
+    /// a write that L1 had not `heard` of when the load began.
+    pub(super) fn limit_to_heard(&self, ticket: &mut SharedTicket, heard: &SharedTicket) {
+        if !self.reads_itself.load(Ordering::SeqCst) {
+            return;
+        }
+        for (partition, held) in ticket.0.iter_mut().enumerate() {
+            let Some(held) = held else { continue };
+            let heard = heard.at(Partition(partition)).filter(|heard| heard.epoch == held.epoch);
+            held.sequence = heard.map_or(Sequence(0), |heard| heard.sequence.min(held.sequence));
+        }
+    }
+}
 
 impl Drop for WriteGuard<'_> {
     fn drop(&mut self) {

@@ -2,26 +2,25 @@
 
 use std::sync::Arc;
 
-use crate::entity::Entity;
 use crate::key::Key;
-use crate::store::{Action, Entry, LeaseToken};
+use crate::store::{Action, Entry, LeaseToken, Recall};
 use crate::tiered::Tiers;
 use crate::tiered::plan::Plan;
 use crate::tiered::record::{self, Record};
 use crate::tiered::remote::Remote;
 
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     /// Returns the entities that L2 held under the written keys and the write did not name.
     pub(super) fn follow_up(
         self: &Arc<Self>,
-        remote: &Remote<E>,
-        plan: &Plan<E>,
+        remote: &Remote,
+        plan: &Plan,
         recalled: Vec<(&Key, Vec<u8>)>,
     ) -> Vec<Key> {
         let (mut holders, mut old_keys) = (Vec::new(), Vec::new());
         for (key, payload) in recalled {
-            match record::decode(key, &payload, &self.local.space, &*remote.carrier) {
-                Some(Record::Row(row)) => old_keys.extend(self.local.space.keys_of(&row).usable),
+            match record::decode(key, &payload, &self.space, &*remote.carrier) {
+                Some(Record::Row(row)) => old_keys.extend(self.space.keys_of(&*row).usable),
                 Some(Record::Hint(primary)) => holders.push(primary),
                 Some(Record::List(members)) => holders.extend(members.iter().cloned()),
                 Some(Record::Absent) | None => {}
@@ -29,7 +28,7 @@ impl<E: Entity> Tiers<E> {
         }
         old_keys.retain(|key| !plan.covers(key));
         // Old mappings are hints, so nothing depends on their removal and nobody is told of it.
-        let removal = |key| Entry { key, action: Action::Remove, recall: false };
+        let removal = |key| Entry { key, action: Action::Remove, recall: Recall::No };
         self.tidy_up(old_keys.into_iter().map(removal).collect(), LeaseToken(0));
         holders.retain(|holder| !plan.covers(holder));
         holders

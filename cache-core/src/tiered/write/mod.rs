@@ -1,6 +1,9 @@
 //! The one write path: L2 first, then L1.
 
+mod batch;
+mod change;
 mod follow_up;
+mod keyed;
 mod sweeping;
 mod update;
 
@@ -10,48 +13,22 @@ use std::sync::Arc;
 use super::bus::message;
 use super::plan::Plan;
 use super::remote::Remote;
-use super::{ChangeNotice, Expiry, Notice, Ticket, Tiers};
+use super::{ChangeNotice, Expiry, Notice, Settings, Ticket, Tiers};
 use crate::codec::Unfit;
-use crate::entity::{Entity, IndexKind};
 use crate::error::{Error, ErrorKind};
 use crate::key::Key;
-use crate::local::{Cached, Fill};
+use crate::local::Fill;
 use crate::store::{Action, Fencing, Status};
+
+pub(crate) use batch::Batch;
+pub(super) use change::Change;
+use change::Planned;
+pub use keyed::KeyedWrite;
 
 /// One chunk is one round trip and one message for each partition.
 const CHUNK_CHANGES: usize = 1000;
 const CHUNK_KEYS: usize = 8192;
 const CHUNK_BYTES: usize = 4 << 20;
-
-/// What one write did to one entity.
-pub(crate) struct Change<E> {
-    pub(crate) original: Vec<Key>,
-    /// The primary key first, where it is known.
-    pub(crate) modified: Vec<Key>,
-    /// The entity with the modified keys, to be stored where the fence admits it.
-    pub(crate) row: Option<Arc<E>>,
-    /// It was only found under another change's key. Its copy's keys are left alone: one of them
-    /// has just gone to a new owner.
-    is_holder: bool,
-}
-
-impl<E> Change<E> {
-    pub(crate) fn new(original: Vec<Key>, modified: Vec<Key>, row: Option<Arc<E>>) -> Self {
-        Self { original, modified, row, is_holder: false }
-    }
-
-    pub(crate) fn of_key(key: Key) -> Self {
-        Self::new(Vec::new(), vec![key], None)
-    }
-
-    fn of_holder(primary: Key) -> Self {
-        Self { is_holder: true, ..Self::of_key(primary) }
-    }
-
-    fn keys(&self) -> impl Iterator<Item = &Key> {
-        self.modified.iter().chain(&self.original)
-    }
-}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Writing {
@@ -66,7 +43,13 @@ pub(crate) struct Writing {
 impl Writing {
     pub(crate) const FENCED: Self =
         Self { fencing: Fencing::ByTicket, expiry: None, with_members: false, is_replay: false };
-    pub(super) const REPLAY: Self = Self { is_replay: true, ..Self::FENCED };
+
+    /// The queue does not say which lists were to take their members along, so all do. For plain
+    /// values the floor is raised, or the unanswered `set` might still arrive after later writes.
+    pub(super) fn replay(settings: &Settings) -> Self {
+        let fencing = if settings.lives_in_store { Fencing::RaiseFloor } else { Fencing::ByTicket };
+        Self { fencing, expiry: None, with_members: true, is_replay: true }
+    }
 
     pub(crate) fn last_wins(expiry: Option<Expiry>) -> Self {
         Self { fencing: Fencing::LastWins, expiry, ..Self::FENCED }
@@ -83,15 +66,11 @@ pub(crate) struct Written {
     pub(crate) unstored: Option<Error>,
     /// The entities that were found cached under the written keys, and invalidated with them.
     pub(crate) holders: Vec<Key>,
+    /// L2's fence refused a value.
+    pub(crate) refused: bool,
 }
 
-/// A change with what this node knows of it.
-struct Planned<E> {
-    change: Change<E>,
-    previous: Option<Arc<E>>,
-}
-
-impl<E: Entity> Tiers<E> {
+impl Tiers {
     pub(crate) fn write_ticket(&self) -> Ticket {
         Ticket {
             local: self.local.ticket(),
@@ -107,11 +86,12 @@ impl<E: Entity> Tiers<E> {
     /// Applies every change, even after an error. The caller sees that it runs to its end.
     pub(crate) async fn write(
         self: &Arc<Self>,
-        changes: Vec<Change<E>>,
+        changes: Vec<Change>,
         mut ticket: Ticket,
         writing: Writing,
     ) -> Written {
-        let mut written = Written { outcome: Ok(()), unstored: None, holders: Vec::new() };
+        let mut written =
+            Written { outcome: Ok(()), unstored: None, holders: Vec::new(), refused: false };
         let mut changes = VecDeque::from(changes);
         while !changes.is_empty() {
             let mut plan = Plan::new();
@@ -143,87 +123,17 @@ impl<E: Entity> Tiers<E> {
         written
     }
 
-    /// Plans one change, and names the other entities that L1 holds under its modified keys.
-    fn plan_change(
-        &self,
-        plan: &mut Plan<E>,
-        mut change: Change<E>,
-        ticket: &Ticket,
-        writing: Writing,
-    ) -> (Planned<E>, Vec<Key>) {
-        let primary = change.keys().find(|key| key.is_primary()).cloned();
-        let previous = primary.as_ref().and_then(|primary| self.local.held_row(primary));
-        if let Some(previous) = previous.as_ref().filter(|_| !change.is_holder) {
-            self.local.space.add_keys_of(&**previous, &change.modified, &mut change.original);
-        }
-
-        let mut holders = Vec::new();
-        let mut unknown: Vec<&Key> = primary
-            .iter()
-            .filter(|_| previous.is_none() && !change.is_holder && E::INDEXES.len() > 1)
-            .collect();
-        for key in &change.modified {
-            match key.kind::<E>() {
-                IndexKind::Unique => {
-                    // Of two entities that claim a key in one write, the later displaces the earlier.
-                    if let Some(rival) =
-                        plan.holder(key).filter(|&rival| Some(rival) != primary.as_ref()).cloned()
-                    {
-                        plan.remove(&rival);
-                    }
-                    let holder = self.local.held_row(key);
-                    if holder
-                        .as_ref()
-                        .zip(previous.as_ref())
-                        .is_none_or(|(a, b)| !Arc::ptr_eq(a, b))
-                    {
-                        holders.extend(
-                            holder.and_then(|holder| self.local.space.primary_of(&*holder)),
-                        );
-                        unknown.push(key);
-                    }
-                }
-                IndexKind::List if writing.with_members && primary.is_none() => {
-                    if let Some(Cached::Members(members)) = self.local.held(key) {
-                        holders.extend(members.iter().cloned());
-                    }
-                    unknown.push(key);
-                }
-                _ => {}
-            }
-        }
-
-        change.modified.iter().for_each(|key| plan.remove(key));
-        for key in &change.original {
-            // An earlier change of this write may have taken the key over.
-            if key.is_primary() || !plan.covers(key) {
-                plan.remove(key);
-            }
-        }
-        if let Some(row) = change.row.as_ref().filter(|row| !row.is_deleted()) {
-            plan.store_row(
-                self,
-                ticket.shape.as_deref(),
-                row,
-                &change.modified,
-                self.settings.life(writing.expiry),
-            );
-        }
-        unknown.into_iter().for_each(|key| plan.recall(key));
-        (Planned { change, previous }, holders)
-    }
-
     async fn write_shared(
         self: &Arc<Self>,
-        remote: &Remote<E>,
-        chunk: &[Planned<E>],
-        plan: &mut Plan<E>,
+        remote: &Remote,
+        chunk: &[Planned],
+        plan: &mut Plan,
         ticket: &mut Ticket,
         writing: Writing,
         written: &mut Written,
     ) {
         let entries = plan.entries();
-        let lines = |Planned { change, .. }: &Planned<E>| {
+        let lines = |Planned { change, .. }: &Planned| {
             let partitions = change.keys().map(|key| remote.layout.partition(key.text())).collect();
             (message::change(&change.original, &change.modified), partitions)
         };
@@ -249,7 +159,10 @@ impl<E: Entity> Tiers<E> {
                 Err(error) => written.outcome = Err(error),
                 Ok(item) => {
                     match item.status {
-                        Status::Refused => self.counters.refused_fills.add(1),
+                        Status::Refused => {
+                            self.counters.refused_fills.add(1);
+                            written.refused = true;
+                        }
                         Status::NoRoom => {
                             written.unstored =
                                 Some(Error::unavailable("the store is out of memory (OOM)"))
@@ -266,19 +179,13 @@ impl<E: Entity> Tiers<E> {
         written.holders.extend(self.follow_up(remote, plan, recalled));
     }
 
-    fn write_local(
-        &self,
-        chunk: Vec<Planned<E>>,
-        plan: &Plan<E>,
-        ticket: &mut Ticket,
-        writing: Writing,
-    ) {
+    fn write_local(&self, chunk: Vec<Planned>, plan: &Plan, ticket: &mut Ticket, writing: Writing) {
         if let Some(lag) = &self.lag {
             lag.mark(plan.keys());
         }
         let mut fills = plan.fills(self);
         fills.retain(|fill| matches!(fill, Fill::Row { .. }));
-        let refused = self.local.write(&mut ticket.local, plan.keys(), &mut fills);
+        let refused = self.local.write(&mut ticket.local, &mut plan.keys(), fills);
         self.counters.refused_fills.add_unless_zero(refused);
         self.dependents.flush();
         for Planned { change, previous } in chunk.into_iter().filter(|_| !writing.is_replay) {
@@ -297,7 +204,7 @@ impl<E: Entity> Tiers<E> {
 
     /// The primary key of the entity that L1 holds under a unique key.
     pub(super) fn local_holder(&self, key: &Key) -> Option<Key> {
-        self.local.space.primary_of(&*self.local.held_row(key)?)
+        self.space.primary_of(&*self.local.held_row(key)?)
     }
 }
 

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use crate::entity::{Entity, PRIMARY};
+use crate::entity::PRIMARY;
 use crate::error::Error;
 use crate::store::{Fencing, Op, Partition, Request};
+use crate::task::RunToEnd;
 use crate::tiered::Tiers;
 use crate::tiered::bus::message;
 use crate::tiered::remote::{Lanes, Remote};
 
-impl<E: Entity> Tiers<E> {
-    pub(crate) async fn clear(self: &Arc<Self>) -> Result<(), Error> {
+impl Tiers {
+    pub(crate) fn clear(self: &Arc<Self>) -> RunToEnd<'_, Result<(), Error>> {
         let tiers = self.clone();
-        self.tasks.run_to_end(async move { tiers.clear_now().await }).await
+        self.tasks.run_to_end(async move { tiers.clear_now().await })
     }
 
     async fn clear_now(&self) -> Result<(), Error> {
@@ -32,7 +33,7 @@ impl<E: Entity> Tiers<E> {
     /// Starts a new epoch in these partitions, or owes it.
     pub(in crate::tiered) async fn renew(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         partitions: &[Partition],
     ) -> Result<(), Error> {
         if partitions.is_empty() {
@@ -54,7 +55,15 @@ impl<E: Entity> Tiers<E> {
     }
 
     /// Removes the entries whose primary key, a string, starts with `prefix`.
-    pub(crate) async fn remove_by_prefix(&self, prefix: &str) -> Result<(), Error> {
+    pub(crate) fn remove_by_prefix(
+        self: &Arc<Self>,
+        prefix: String,
+    ) -> RunToEnd<'_, Result<(), Error>> {
+        let tiers = self.clone();
+        self.tasks.run_to_end(async move { tiers.remove_by_prefix_now(&prefix).await })
+    }
+
+    async fn remove_by_prefix_now(&self, prefix: &str) -> Result<(), Error> {
         let mut outcome = Ok(());
         if let Some(remote) = &self.remote
             && let Err(error) = self.purge(remote, prefix).await
@@ -71,18 +80,18 @@ impl<E: Entity> Tiers<E> {
 
     /// Refuses the loads under way, then deletes, then tells the other nodes: told earlier,
     /// they could copy into L1 what is not deleted yet.
-    async fn purge(&self, remote: &Remote<E>, prefix: &str) -> Result<(), Error> {
+    async fn purge(&self, remote: &Remote, prefix: &str) -> Result<(), Error> {
         self.raise_floors(remote, remote.layout.partitions(), "").await?;
         let json = serde_json::Value::from(prefix).to_string();
         let unclosed = &json[..json.len() - 1];
-        remote.region.purge(&format!("{}:{unclosed}", E::INDEXES[PRIMARY].name)).await?;
+        remote.region.purge(&format!("{}:{unclosed}", self.space.indexes[PRIMARY].name)).await?;
         self.raise_floors(remote, remote.layout.partitions().take(1), &message::prefix(prefix))
             .await
     }
 
     async fn raise_floors(
         &self,
-        remote: &Remote<E>,
+        remote: &Remote,
         partitions: impl Iterator<Item = Partition>,
         lines: &str,
     ) -> Result<(), Error> {

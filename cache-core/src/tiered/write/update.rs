@@ -4,48 +4,43 @@ use std::sync::Arc;
 
 use super::unfit_error;
 use crate::clock::{Life, Tick};
-use crate::entity::Entity;
 use crate::error::Error;
 use crate::key::Key;
 use crate::local::Fill;
-use crate::store::{Item, Op, Request, Status, Update, Value};
+use crate::row::{AnyRow, Row};
+use crate::store::{Item, Op, Partition, Request, Status, Update, Value};
 use crate::tiered::bus::message;
 use crate::tiered::record::{self, Record};
-use crate::tiered::remote::Remote;
+use crate::tiered::remote::{Lanes, Remote};
 use crate::tiered::{Ticket, Tiers};
 
 /// What L2 holds for a key.
-pub(crate) struct Current<E> {
+pub(crate) struct Current {
     /// `None` if it does not decode.
-    pub(crate) row: Option<Arc<E>>,
+    pub(crate) row: Option<Row>,
     pub(crate) value: Value,
 }
 
-pub(crate) struct Updated<E> {
+pub(crate) struct Updated {
     pub(crate) status: Status,
-    pub(crate) current: Option<Current<E>>,
+    pub(crate) current: Option<Current>,
 }
 
 /// One key, at a moment when its partition may be trusted.
-pub(crate) struct Decision<'a, E> {
-    tiers: &'a Tiers<E>,
-    remote: &'a Remote<E>,
+pub(crate) struct Decision<'a> {
+    tiers: &'a Tiers,
+    remote: &'a Remote,
     key: &'a Key,
     ticket: Ticket,
     shape: Arc<str>,
 }
 
-impl<E: Entity> Tiers<E> {
-    pub(crate) async fn decide<'a>(&'a self, key: &'a Key) -> Result<Decision<'a, E>, Error> {
+impl Tiers {
+    pub(crate) async fn decide<'a>(&'a self, key: &'a Key) -> Result<Decision<'a>, Error> {
         let remote = self.remote.as_ref().ok_or_else(|| Error::config("this needs a store"))?;
-        let partition = remote.layout.partition(key.text());
         self.settle_upstreams().await;
         // An unfinished write of this node's may concern the very key.
-        let is_clean =
-            |lanes: &crate::tiered::remote::Lanes| lanes.read_ticket(false).at(partition).is_some();
-        let patience =
-            if remote.region.is_reachable() { remote.timeout } else { Default::default() };
-        let clean = remote.wait_until(patience, is_clean).await;
+        let clean = self.await_clean(Some(remote.layout.partition(key.text()))).await;
         let ticket = self.write_ticket();
         match ticket.shape.clone().filter(|_| clean) {
             Some(shape) => Ok(Decision { tiers: self, remote, key, ticket, shape }),
@@ -56,8 +51,20 @@ impl<E: Entity> Tiers<E> {
     }
 }
 
-impl<E: Entity> Decision<'_, E> {
-    pub(crate) fn payload(&self, row: &E) -> Result<Vec<u8>, Error> {
+impl Tiers {
+    /// Waits until this node owes a partition nothing, or all of them, unless the store is away.
+    pub(super) async fn await_clean(&self, partition: Option<Partition>) -> bool {
+        let Some(remote) = &self.remote else { return true };
+        let is_clean = |lanes: &Lanes| lanes.is_clean(partition);
+        if is_clean(&remote.lanes.lock()) {
+            return true;
+        }
+        remote.region.is_reachable() && remote.wait_until(remote.timeout, is_clean).await
+    }
+}
+
+impl Decision<'_> {
+    pub(crate) fn payload(&self, row: &dyn AnyRow) -> Result<Vec<u8>, Error> {
         self.tiers.row_payload(&self.shape, row).map_err(unfit_error)
     }
 
@@ -67,13 +74,13 @@ impl<E: Entity> Decision<'_, E> {
     }
 
     /// Reads L2, whatever L1 holds.
-    pub(crate) async fn read(&self) -> Result<Option<Current<E>>, Error> {
+    pub(crate) async fn read(&self) -> Result<Option<Current>, Error> {
         let op = Op::Read { keys: vec![self.key], shape: &self.shape, lease: None };
         Ok(self.send(op).await?.value.map(|value| self.decode(value)))
     }
 
     /// L1 takes the value that L2 reports, and drops the key if there is no report.
-    pub(crate) async fn update(mut self, update: Update<'_>) -> Result<Updated<E>, Error> {
+    pub(crate) async fn update(mut self, update: Update<'_>) -> Result<Updated, Error> {
         let keys = std::slice::from_ref(self.key);
         let message = message::body(self.remote.origin(), [message::change(&[], keys).as_str()]);
         let sent = Tick::now();
@@ -88,11 +95,15 @@ impl<E: Entity> Decision<'_, E> {
         let known = updated.as_ref().ok().and_then(|updated| updated.current.as_ref());
         let fill =
             known.and_then(|current| self.fill(current.row.clone()?, current.value.life, sent));
-        self.tiers.local.write(&mut self.ticket.local, keys, &mut fill.into_iter().collect());
+        self.tiers.local.write(
+            &mut self.ticket.local,
+            &mut keys.iter(),
+            fill.into_iter().collect(),
+        );
         updated
     }
 
-    fn fill(&self, entity: Arc<E>, left: Life, sent: Tick) -> Option<Fill<E>> {
+    fn fill(&self, entity: Row, left: Life, sent: Tick) -> Option<Fill> {
         (!left.is_over()).then(|| Fill::Row {
             primary: self.key.clone(),
             entity,
@@ -111,14 +122,14 @@ impl<E: Entity> Decision<'_, E> {
             .ok_or_else(|| Error::unavailable("the store gave no answer"))
     }
 
-    fn decode(&self, value: Value) -> Current<E> {
+    fn decode(&self, value: Value) -> Current {
         let row = match record::decode(
             self.key,
             &value.payload,
-            &self.tiers.local.space,
+            &self.tiers.space,
             &*self.remote.carrier,
         ) {
-            Some(Record::Row(row)) => Some(Arc::new(row)),
+            Some(Record::Row(row)) => Some(row),
             _ => None,
         };
         Current { row, value }

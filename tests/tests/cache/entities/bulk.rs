@@ -144,3 +144,32 @@ async fn a_writer_only_handle_does_not_subscribe() {
     UserCache::writer(&store).build().await.unwrap().put(User::new(1)).await.unwrap();
     assert_eq!((proxy.connections(), proxy.subscribers()), (1, 0));
 }
+
+#[tokio::test]
+async fn the_members_of_a_list_that_only_l2_knows_are_invalidated_however_long_it_is() {
+    let world = World::redis().await;
+    let members = u64::MAX - 3000..u64::MAX;
+    world.db.insert_many(members.clone());
+    let node = world.node().await;
+    node.get_by_team_id(&1).await.unwrap();
+    world.db.bump(members.start);
+    let writer = UserCache::writer(world.store().await).namespace(&world.namespace);
+    writer.build().await.unwrap().invalidate_members_by_team_id(&1).await.unwrap();
+    assert_eq!(versions(&node, [members.start]).await, [Some(2)]);
+}
+
+/// The write deletes the list, and the reply that names its members is lost.
+#[tokio::test]
+async fn members_are_invalidated_even_if_the_reply_that_names_them_is_lost() {
+    let world = World::redis().await;
+    world.db.insert_many([1, 2]);
+    let (node, (store, proxy)) = (world.node().await, world.proxied_store().await);
+    node.get_by_team_id(&1).await.unwrap();
+    world.db.bump(1);
+    let writer = UserCache::writer(store).namespace(&world.namespace).build().await.unwrap();
+    proxy.hold_reply("lid:1").cut();
+    let error = writer.invalidate_members_by_team_id(&1).await.unwrap_err();
+    assert_eq!(error.kind(), multi_index_cache::ErrorKind::Unfinished);
+    writer.sync().await.unwrap();
+    assert_eq!(versions(&node, [1]).await, [Some(2)]);
+}

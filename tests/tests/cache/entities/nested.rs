@@ -77,3 +77,44 @@ async fn loaders_that_wait_for_each_other_time_out(world: &World) {
     let error = cache.get_by_id(&1).await.unwrap_err();
     assert!(error.to_string().contains("timed out"), "{error}");
 }
+
+#[derive(Clone, Serialize, Deserialize, MultiIndexCache)]
+struct Badge {
+    #[cache(primary)]
+    id: u64,
+    #[cache(index)]
+    level: u64,
+}
+
+/// Answers a list with a copy of what its own cache holds.
+struct Copier(WeakCache<Badge>);
+
+impl BadgeLoader for Copier {
+    type Error = Error;
+
+    async fn by_id(&self, &id: &u64) -> Result<Option<Badge>, Error> {
+        Ok(Some(Badge { id, level: 2 }))
+    }
+
+    async fn by_level(&self, _: &u64) -> Result<Vec<Badge>, Error> {
+        let badge = self.0.upgrade().unwrap().get_by_id(&1).await?;
+        Ok(badge.into_iter().map(|badge| (*badge).clone()).collect())
+    }
+}
+
+#[tokio::test]
+async fn a_row_that_a_loader_took_from_a_stale_l1_stays_out_of_l2() {
+    let world = World::redis().await;
+    let (store, proxy) = world.proxied_store().await;
+    let node = |store| {
+        BadgeCache::builder_cyclic(Copier).store(store).max_staleness(Duration::MAX).build()
+    };
+    let (a, b) = (node(world.store().await).await.unwrap(), node(store).await.unwrap());
+    b.put(Badge { id: 1, level: 1 }).await.unwrap();
+    b.sync().await.unwrap();
+    let message = proxy.hold_reply("smessage");
+    a.invalidate_by_id(&1).await.unwrap();
+    message.reached().await;
+    assert_eq!(b.get_by_level(&1).await.unwrap()[0].level, 1);
+    assert_eq!(a.get_by_id(&1).await.unwrap().unwrap().level, 2);
+}

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use cache_tests::eventually;
+use cache_tests::proxy::Proxy;
 use futures_util::future::join_all;
-use multi_index_cache::{ErrorKind, Expiry, ValueCache};
+use multi_index_cache::{ErrorKind, Expiry, RedisStore, ValueCache};
 use tokio::sync::oneshot;
 
 use super::{Nodes, seen};
@@ -188,4 +189,25 @@ async fn another_version_is_a_miss() {
     let newer = world.values::<i64>().await.version(1).build().await.unwrap();
     assert_eq!((seen(&newer, "key").await, newer.stats().unreadable()), (None, 1));
     assert!(newer.add("key", 2).await.unwrap());
+}
+
+#[tokio::test]
+async fn a_set_that_timed_out_neither_undoes_a_later_one_nor_does_its_replay() {
+    let world = World::redis().await;
+    let proxy = Proxy::start(world.server().port());
+    let store = RedisStore::builder(proxy.url()).timeout(Duration::from_secs(2)).connect().await;
+    let node = ValueCache::<i64>::builder("values").store(store.unwrap()).build().await.unwrap();
+    node.set("key", 0).await.unwrap();
+    let (late, replay) = (proxy.hold_request(":v111"), proxy.hold_request("remove"));
+    assert_eq!(node.set("key", 111).await.unwrap_err().kind(), ErrorKind::Unfinished);
+    replay.reached().await;
+    let retry = poll_once(node.set("key", 222)).await;
+    replay.release();
+    retry.await.unwrap();
+
+    let received = node.stats().invalidations_received();
+    late.release();
+    eventually("the late set runs", async || node.stats().invalidations_received() > received)
+        .await;
+    assert_eq!(seen(&node, "key").await, Some(222));
 }

@@ -1,6 +1,6 @@
 -- ARGV[3]  the message
 -- ARGV[4]  the fencing ('t' by ticket, 'l' last wins, 'f' raise the floor), and then for each
---          entry 'r' if what was there is wanted back, or '-'
+--          entry 'R' if what was there is wanted back, 'r' if only when it is small, or '-'
 -- then, for each entry: its mark, its payload (empty for none) and its life
 
 -- A larger old entry is not worth its transfer: the keys that it would reveal are only hints.
@@ -35,15 +35,21 @@ publish(ARGV[3])
 local reply = { epoch, sequence }
 for i = 1, count do
   local key, payload, status = KEYS[i + 1], ARGV[3 * i + 3], DONE
-  local old = sub(flags, i + 1, i + 1) == 'r' and get(key)
+  local recall = sub(flags, i + 1, i + 1)
+  local old = recall ~= '-' and get(key)
+  if not starts(old, stamp) or (recall == 'r' and #old > MAX_RECALL) then
+    old = 0
+  end
   if payload == '' then
     call('DEL', key)
-  elseif fencing == 'l' or admits(marks[ARGV[3 * i + 2]]) then
+  elseif admits(fencing == 'l' and 0 or marks[ARGV[3 * i + 2]]) then
     put(key, payload, ARGV[3 * i + 4])
   else
-    call('DEL', key)
     status = REFUSED
+    if fencing ~= 'l' then
+      call('DEL', key)
+    end
   end
-  reply[3 * i], reply[3 * i + 1], reply[3 * i + 2] = status, starts(old, stamp) and #old <= MAX_RECALL and old or 0, 0
+  reply[3 * i], reply[3 * i + 1], reply[3 * i + 2] = status, old, 0
 end
 return reply
