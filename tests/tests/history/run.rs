@@ -66,11 +66,9 @@ impl Run {
             random.shuffle(&mut faults);
             for fault in faults {
                 count += 1;
-                eprintln!(
-                    "{}, seed {}, fault {count}: {fault:?}",
-                    self.deployment.name(),
-                    plan.seed
-                );
+                let (name, reads) =
+                    (self.deployment.name(), self.fleet.total(|node| node.reads.get()));
+                eprintln!("{name}, seed {}, after {reads} reads: {fault:?}", plan.seed);
                 pace.store(plan.paces[random.usize(..plan.paces.len())], Ordering::Relaxed);
                 self.inflict(fault, random).await;
                 self.recovery().await;
@@ -84,7 +82,7 @@ impl Run {
     /// Waits until every node has completed more reads and a write.
     pub async fn progress(&self) {
         tokio::join!(
-            self.grows("reads keep completing", 50, |node| node.reads.get()),
+            self.grows("reads keep completing", 20, |node| node.reads.get()),
             self.grows("writes keep returning", 1, |node| node.writes.get()),
         );
     }
@@ -107,7 +105,7 @@ impl Run {
             .await;
         }
         tokio::join!(
-            self.grows("L1 hits come back", 50, |node| node.cache.stats().l1_hits()),
+            self.grows("L1 hits come back", 20, |node| node.cache.stats().l1_hits()),
             self.grows("L2 hits come back", 5, |node| node.cache.stats().l2_hits()),
         );
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use tokio::task::{JoinSet, yield_now};
@@ -13,6 +14,8 @@ use crate::row::{Key, ROWS};
 use crate::write::Call;
 
 const TASKS_PER_NODE: usize = 4;
+/// Between a task's writes, so that a node whose reads are slow still writes during each fault.
+const LONGEST_PAUSE: Duration = Duration::from_millis(300);
 /// The nodes below this do not sync, which leaves `max_staleness` alone to protect them.
 pub const FIRST_SYNCING_NODE: usize = 2;
 
@@ -48,16 +51,18 @@ async fn work(
     calls: &[Call],
     mut random: Rng,
 ) -> Report {
+    let mut last_write = Instant::now();
     loop {
         let pace = pace.load(Ordering::Relaxed);
         let mut read = any_read(&mut random);
-        if random.u32(..pace) == 0 {
+        if random.u32(..pace) == 0 || last_write.elapsed() > LONGEST_PAUSE {
             // Low ids are hot. The others stay unwritten long enough for a stale copy to show.
             let id = random.u8(..ROWS).min(random.u8(..ROWS));
             let edit = any_edit(&mut random);
             let call =
                 if random.u8(..) == 0 { Call::Clear } else { calls[random.usize(..calls.len())] };
             fleet.write(node, id, edit, call).await;
+            last_write = Instant::now();
             // The moment after a write is the likeliest to go wrong.
             let keys = fleet.database.lock().current(id).row.keys();
             read = Read::Get(keys[random.usize(..keys.len())]);
