@@ -56,6 +56,21 @@ async fn no_old_row_returns_when_a_failover_loses_a_write() {
     database.assert_recovered(&a, &b).await;
 }
 
+/// No node is left to notice that the sequence stepped back: only the server's identity tells.
+#[tokio::test]
+async fn a_node_that_starts_after_a_lossy_failover_rejects_the_old_row() {
+    let cluster = Cluster::builder().replicas().start().await;
+    let (database, a, b, slot) = two_nodes(&cluster).await;
+    let master = cluster.owner(slot).await;
+    cluster.stall_replication(master).await;
+    database.write(&a, 1).await.unwrap();
+    drop((a, b));
+
+    let promoted = cluster.kill_master(master).await;
+    assert_eq!(entity_keys(cluster.node(promoted)).await.len(), 1, "it has the old row");
+    database.assert_current(&database.node(&cluster.url()).await, 1).await;
+}
+
 #[tokio::test]
 async fn subscriptions_follow_a_planned_failover() {
     let cluster = Cluster::builder().replicas().start().await;

@@ -33,6 +33,21 @@ async fn no_old_row_returns_when_a_failover_loses_a_write() {
     database.assert_recovered(&a, &b).await;
 }
 
+/// No node is left to notice that the sequence stepped back: only the server's identity tells.
+#[tokio::test]
+async fn a_node_that_starts_after_a_lossy_failover_rejects_the_old_row() {
+    let (group, database) = (Sentinel::start().await, Database::default());
+    let node = database.node(&group.url()).await;
+    version(&node, 1).await;
+    group.stall_replication().await;
+    database.write(&node, 1).await.unwrap();
+    drop(node);
+
+    group.kill_master().await;
+    assert_eq!(entity_keys(group.master()).await.len(), 1, "the new master has the old row");
+    database.assert_current(&database.node(&group.url()).await, 1).await;
+}
+
 #[tokio::test]
 async fn a_node_that_wrote_to_a_deposed_master_starts_a_new_epoch_when_it_moves_over() {
     let (group, database) = (Sentinel::start().await, Database::default());
