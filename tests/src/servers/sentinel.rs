@@ -225,6 +225,11 @@ impl Sentinel {
         })
         .await;
         replica.resume_replication().await;
+        // The promotion wrote a stall into the file, from where a restart would bring it back.
+        eventually("the new master saves its settings", async || {
+            replica.try_command::<()>(&["CONFIG", "REWRITE"]).await.is_ok()
+        })
+        .await;
         self.master.fetch_xor(1, Ordering::SeqCst);
     }
 
