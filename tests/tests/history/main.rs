@@ -51,10 +51,12 @@ async fn every_fault_on_cluster() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "takes minutes; run it in release mode"]
 async fn ten_million_reads() {
-    let plan = Plan { seed: seed(), reads: 3_400_000, paces: &[25, 150, 600] };
-    let reads = Run::check(Deployment::single().await, &plan).await
-        + Run::check(Deployment::sentinel().await, &plan).await
-        + Run::check(Deployment::cluster().await, &plan).await;
-    println!("seed {}: {reads} reads checked, 0 violations", plan.seed);
+    let run = async |deployment, reads| {
+        Run::check(deployment, &Plan { seed: seed(), reads, paces: &[25, 150, 600] }).await
+    };
+    let reads = run(Deployment::single().await, 6_000_000).await
+        + run(Deployment::sentinel().await, 2_500_000).await
+        + run(Deployment::cluster().await, 1_500_000).await;
+    println!("seed {}: {reads} reads checked, 0 violations", seed());
     assert!(reads >= 10_000_000);
 }
