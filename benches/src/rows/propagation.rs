@@ -2,10 +2,10 @@
 //! PUBLISH until its receipt.
 
 use std::convert::Infallible;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use cache_tests::servers::Redis;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::StreamExt;
 use redis::AsyncConnectionConfig;
 use redis::aio::{MultiplexedConnection, PubSubStream};
 
@@ -18,7 +18,6 @@ use crate::subjects::ours;
 const ROUNDS: usize = 50;
 const WRITES_PER_ROUND: u64 = 100;
 const CHANNEL: &str = "invalidations";
-const DEADLINE: Duration = Duration::from_secs(10);
 
 pub fn run() -> Vec<Line> {
     let runtime = single_thread_runtime();
@@ -48,17 +47,18 @@ pub fn run() -> Vec<Line> {
 }
 
 async fn saves(a: &UserCache, b: &UserCache) -> Vec<f64> {
-    let mut delays = Vec::new();
+    let (mut delays, mut changes) = (Vec::new(), b.changes());
     for id in 0..WRITES_PER_ROUND {
         let old = b.get_by_id(&id).await.unwrap().expect("a user").version;
-        let serves_old = || b.peek_by_id(&id).is_some_and(|user| user.version == old);
-        assert!(serves_old(), "B has nothing to drop");
+        assert!(b.peek_by_id(&id).is_some(), "B has nothing to drop");
         let user = User { version: old + 1, ..User::new(id) };
         let save = async {
             let Ok(saved) = a.save(async { Ok::<_, Infallible>(user) }).await;
             assert!(saved.cache_error().is_none(), "{saved:?}");
         };
-        delays.push(delay(save, || !serves_old()).await);
+        // The event follows the eviction.
+        let dropped = async { changes.recv().await.is_some() && b.peek_by_id(&id).is_none() };
+        delays.push(delay(save, dropped).await);
     }
     delays
 }
@@ -69,24 +69,19 @@ async fn publishes(publisher: &mut MultiplexedConnection, messages: &mut PubSubS
         let publish = async {
             redis::cmd("PUBLISH").arg(CHANNEL).arg(&key).exec_async(publisher).await.unwrap();
         };
-        let has_arrived = || {
-            let message = messages.next().now_or_never().flatten();
-            message.is_some_and(|message| message.get_payload_bytes() == key.as_bytes())
-        };
-        delays.push(delay(publish, has_arrived).await);
+        let is_ours = |message: redis::Msg| message.get_payload_bytes() == key.as_bytes();
+        let arrived = async { messages.next().await.is_some_and(is_ours) };
+        delays.push(delay(publish, arrived).await);
     }
     delays
 }
 
-/// Seconds from the start of `send` until `has_arrived`, which may be before `send` returns.
-/// A cache can only be polled for that, so the baseline is polled in the same way.
-async fn delay(send: impl Future<Output = ()>, mut has_arrived: impl FnMut() -> bool) -> f64 {
+/// Seconds from the start of `send` until `arrived`, which may be before `send` returns.
+/// It waits rather than polls: a spinning thread would take a core from the server.
+async fn delay(send: impl Future<Output = ()>, arrived: impl Future<Output = bool>) -> f64 {
     let start = Instant::now();
     let watch = async {
-        while !has_arrived() {
-            assert!(start.elapsed() < DEADLINE, "the message never arrived");
-            tokio::task::yield_now().await;
-        }
+        assert!(arrived.await, "something else arrived");
         start.elapsed().as_secs_f64()
     };
     futures_util::future::join(send, watch).await.1

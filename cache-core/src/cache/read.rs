@@ -1,7 +1,9 @@
 //! Typed reads.
 
+use std::pin::Pin;
 use std::slice;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
@@ -83,8 +85,7 @@ impl<E: MultiIndexCache> Cache<E> {
         }
     }
 
-    /// Boxed and out of line, so that the future of a hit stays a few words.
-    #[cold]
+    /// Boxed, so that the future of a hit stays a few words.
     fn fetch_one(
         &self,
         key: Result<Key, Error>,
@@ -126,17 +127,45 @@ pub fn peek<E: MultiIndexCache, Q: Query<E>>(cache: &Cache<E>, query: &Q) -> Fou
 
 /// `get_by_*` on a primary or unique index.
 #[inline]
-pub async fn get<E: MultiIndexCache, Q: Query<E>>(
-    cache: &Cache<E>,
+pub fn get<E: MultiIndexCache, Q: Query<E>>(cache: &Cache<E>, query: Q) -> Get<'_, E, Q> {
+    Get { cache, query, miss: None }
+}
+
+/// Written by hand, since the body of an `async fn` is not inlined into its caller. A hit waits
+/// for memory, and the fewer its instructions, the more of the next one the processor overlaps.
+pub struct Get<'a, E, Q> {
+    cache: &'a Cache<E>,
     query: Q,
-) -> Result<Found<E>, Error> {
-    if let Some(entity) = cache.front.hit(&query, Arc::clone) {
-        return Ok(Some(entity));
+    miss: Option<BoxFuture<'a, Result<Found<E>, Error>>>,
+}
+
+impl<E: MultiIndexCache, Q: Query<E> + Unpin> Future for Get<'_, E, Q> {
+    type Output = Result<Found<E>, Error>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        if self.miss.is_none()
+            && let Some(entity) = self.cache.front.hit(&self.query, Arc::clone)
+        {
+            return Poll::Ready(Ok(Some(entity)));
+        }
+        self.poll_miss(context)
     }
-    if let Some(found) = cache.local_answer(&query, true) {
-        return Ok(found);
+}
+
+impl<E: MultiIndexCache, Q: Query<E>> Get<'_, E, Q> {
+    #[cold]
+    #[inline(never)]
+    fn poll_miss(&mut self, context: &mut Context<'_>) -> Poll<Result<Found<E>, Error>> {
+        let Self { cache, query, miss } = self;
+        if miss.is_none()
+            && let Some(found) = cache.local_answer(query, true)
+        {
+            return Poll::Ready(Ok(found));
+        }
+        let fetch = || cache.fetch_one(cache.front.key(query), ReadOptions::new());
+        miss.get_or_insert_with(fetch).as_mut().poll(context)
     }
-    cache.fetch_one(cache.front.key(&query), ReadOptions::new()).await
 }
 
 /// `get_by_*_with` on a primary or unique index.

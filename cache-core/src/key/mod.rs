@@ -2,7 +2,7 @@
 
 mod extract;
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
 use std::sync::Arc;
@@ -106,7 +106,7 @@ impl Key {
 
 impl PartialEq for Key {
     fn eq(&self, other: &Self) -> bool {
-        self.0.hash == other.0.hash && self.0.text == other.0.text
+        Arc::ptr_eq(&self.0, &other.0) || self.0.hash == other.0.hash && self.0.text == other.0.text
     }
 }
 
@@ -150,7 +150,7 @@ impl KeySpace {
         let text = encode(index, &value)?;
         // Other nodes evict the key that they read from this text, so it must be the same one.
         let json = &text[index.name.len() + 1..];
-        if !serde_json::from_str(json).is_ok_and(|read| query.is(&read)) {
+        if !is_plain::<Q::Key>() && !serde_json::from_str(json).is_ok_and(|read| query.is(&read)) {
             return Err(bad_key(index, "does not come back equal from JSON"));
         }
         Ok(Key(Arc::new(Parts {
@@ -176,6 +176,13 @@ pub(crate) enum Unparsed {
     /// Another version of the program has an index that this one lacks.
     UnknownIndex,
     Malformed,
+}
+
+/// The common key types, which JSON is known to give back.
+fn is_plain<K: 'static>() -> bool {
+    let plain =
+        [TypeId::of::<String>(), TypeId::of::<u64>(), TypeId::of::<i64>(), TypeId::of::<i32>()];
+    plain.contains(&TypeId::of::<K>())
 }
 
 fn encode(index: &Index, value: &impl serde::Serialize) -> Result<String, Error> {

@@ -72,7 +72,7 @@ impl<E: Entity> Probe<E> for Key {
 
 impl<E: Entity> Local<E> {
     /// The hot path: an entity that needs no upkeep. [`Self::get_live`] covers all the rest.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get_settled<Q: Query<E>, T>(
         &self,
         query: &Q,
@@ -84,9 +84,11 @@ impl<E: Entity> Local<E> {
         }
         self.entities(Q::INDEX).read(self.space.hash(query), |slot| {
             let state = slot.state();
-            (self.ageing.is_settled(state, now) && query.is_field_of(&slot.value)).then(|| {
+            // Taken before the key is confirmed, which measured faster than the other order.
+            let taken = self.ageing.is_settled(state, now).then(|| take(&slot.value))?;
+            query.is_field_of(&slot.value).then(|| {
                 slot.count_use(state);
-                take(&slot.value)
+                taken
             })
         })
     }

@@ -1,6 +1,8 @@
 //! A concurrent map from key hashes to slots.
 
 use std::mem;
+use std::sync::LazyLock;
+use std::thread::available_parallelism;
 
 use dashmap::DashMap;
 
@@ -13,13 +15,15 @@ use crate::sync::interleave;
 pub(super) struct Table<T>(DashMap<KeyHash, Slot<T>, Prehashed>);
 
 impl<T: Send + 'static> Table<T> {
-    /// Many shards keep two readers off one lock's cache line; a small table cannot afford them.
+    /// More shards than this measured slower: each is an allocation, and so a page, of its own.
     pub(super) fn for_capacity(capacity: usize) -> Self {
-        let shards = (capacity / 128).clamp(2, 1024).next_power_of_two();
+        static CORES: LazyLock<usize> =
+            LazyLock::new(|| available_parallelism().map_or(1, usize::from));
+        let shards = (capacity / 128).clamp(2, 4 * *CORES).next_power_of_two();
         Self(DashMap::with_hasher_and_shard_amount(Prehashed::default(), shards))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read<R>(
         &self,
         hash: KeyHash,

@@ -1,9 +1,8 @@
 //! The live counters behind [`Stats`](super::Stats).
 
-use std::cell::Cell;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
+use super::striped::StripedCounter;
 
 #[derive(Default)]
 pub(crate) struct Counter(AtomicU64);
@@ -29,33 +28,6 @@ impl Counter {
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
-}
-
-const STRIPES: usize = 32;
-
-/// A counter for the hit path: threads count on different cache lines.
-#[derive(Default)]
-pub(crate) struct StripedCounter([CachePadded<Counter>; STRIPES]);
-
-impl StripedCounter {
-    #[inline]
-    pub(crate) fn add(&self, amount: usize) {
-        self.0[stripe() % STRIPES].add(amount);
-    }
-
-    pub(crate) fn get(&self) -> u64 {
-        self.0.iter().map(|stripe| stripe.get()).sum()
-    }
-}
-
-#[inline]
-fn stripe() -> usize {
-    static NEXT: AtomicUsize = AtomicUsize::new(1);
-    thread_local!(static STRIPE: Cell<usize> = const { Cell::new(0) });
-    if STRIPE.get() == 0 {
-        STRIPE.set(NEXT.fetch_add(1, Relaxed));
-    }
-    STRIPE.get()
 }
 
 #[derive(Default)]

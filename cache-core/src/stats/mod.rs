@@ -3,6 +3,7 @@
 mod counters;
 #[cfg(feature = "metrics")]
 mod export;
+mod striped;
 
 use std::fmt;
 

@@ -18,7 +18,7 @@ macro_rules! random_id {
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                write!(f, "{:016x}", self.0)
+                f.write_str(str::from_utf8(&hex(self.0)).map_err(|_| fmt::Error)?)
             }
         }
     )*};
@@ -40,6 +40,11 @@ pub(crate) fn unique_id() -> u64 {
     static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     static COUNT: AtomicU64 = AtomicU64::new(0);
     KEYS.hash_one(COUNT.fetch_add(1, Ordering::Relaxed))
+}
+
+/// An id as text. Every call carries several, and the formatter showed in the profile.
+pub(crate) fn hex(id: u64) -> [u8; 16] {
+    std::array::from_fn(|at| b"0123456789abcdef"[(id >> (60 - 4 * at)) as usize % 16])
 }
 
 pub(crate) fn parse_id(hex: &str) -> Option<u64> {
@@ -106,6 +111,19 @@ pub(crate) enum Op<'a> {
 }
 
 impl Op<'_> {
+    /// The keys that the reply has an item for.
+    #[cfg(feature = "redis")]
+    pub(crate) fn keys(&self) -> impl ExactSizeIterator<Item = &Key> {
+        let (keys, entries): (&[&Key], &[&Entry]) = match self {
+            Self::Ledger | Self::Renew => (&[], &[]),
+            Self::Read { keys, .. } => (keys, &[]),
+            Self::Fill { entries, .. } | Self::Write { entries, .. } => (&[], entries),
+            Self::Update { key, .. } => (std::slice::from_ref(key), &[]),
+        };
+        (0..keys.len() + entries.len())
+            .map(|at| keys.get(at).copied().unwrap_or_else(|| &entries[at].key))
+    }
+
     pub(crate) fn name(&self) -> &'static str {
         match self {
             Self::Ledger => "ledger",

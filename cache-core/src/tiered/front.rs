@@ -38,7 +38,7 @@ impl<E: Entity> Front<E> {
     }
 
     /// The hot path. `None` says only that the general one must be taken.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hit<Q: Query<E>, T>(
         &self,
         query: &Q,

@@ -1,6 +1,5 @@
 //! What a load or a write will do to each key, turned into entries for L2 and then fills for L1.
 
-use std::collections::hash_map::Entry as MapEntry;
 use std::sync::Arc;
 
 use super::{Tiers, record};
@@ -11,6 +10,9 @@ use crate::key::{Key, KeyMap};
 use crate::local::Fill;
 use crate::row::{AnyRow, Row};
 use crate::store::{Action, Entry, Recall, Value};
+
+/// Up to this many, a search is quicker than a table.
+const FEW_STEPS: usize = 8;
 
 pub(super) enum Content {
     Row {
@@ -44,6 +46,7 @@ struct Step {
 /// One step for each key. A later step for a key replaces the earlier one.
 pub(super) struct Plan {
     steps: Vec<Step>,
+    /// Empty while there are few steps.
     positions: KeyMap<usize>,
     /// Lives count from here, so a copy in L1 ends no later than the entry in L2.
     made: Tick,
@@ -69,15 +72,22 @@ impl Plan {
         self.bytes += key.text().len() + payload.as_ref().map_or(0, Vec::len);
         let step =
             Step { key: key.clone(), content, payload, life, recall: Recall::No, admitted: true };
-        match self.positions.entry(key.clone()) {
-            MapEntry::Occupied(position) => {
-                let old = &mut self.steps[*position.get()];
-                *old = Step { recall: old.recall, ..step };
-            }
-            MapEntry::Vacant(position) => {
-                position.insert(self.steps.len());
-                self.steps.push(step);
-            }
+        if let Some(position) = self.position(key) {
+            self.steps[position] = Step { recall: self.steps[position].recall, ..step };
+            return;
+        }
+        self.steps.push(step);
+        if self.steps.len() > FEW_STEPS {
+            let unlisted = self.steps.iter().enumerate().skip(self.positions.len());
+            self.positions.extend(unlisted.map(|(position, step)| (step.key.clone(), position)));
+        }
+    }
+
+    fn position(&self, key: &Key) -> Option<usize> {
+        if self.positions.is_empty() {
+            self.steps.iter().position(|step| step.key == *key)
+        } else {
+            self.positions.get(key).copied()
         }
     }
 
@@ -137,13 +147,13 @@ impl Plan {
 
     /// Asks L2 for what it held under a planned key.
     pub(super) fn recall(&mut self, key: &Key, recall: Recall) {
-        if let Some(&position) = self.positions.get(key) {
+        if let Some(position) = self.position(key) {
             self.steps[position].recall = recall;
         }
     }
 
     pub(super) fn covers(&self, key: &Key) -> bool {
-        self.positions.contains_key(key)
+        self.position(key).is_some()
     }
 
     /// The primary key that a unique key is planned to lead to.
@@ -178,7 +188,7 @@ impl Plan {
     }
 
     fn step(&self, key: &Key) -> Option<&Step> {
-        self.positions.get(key).map(|&position| &self.steps[position])
+        self.position(key).map(|position| &self.steps[position])
     }
 
     /// Takes the payloads: one entry for each of [`Self::keys`].

@@ -23,6 +23,8 @@ pub(super) struct Method {
 enum Role {
     /// Not async; only on the cache.
     Peek,
+    /// Like `NeedsLoader`, and its body is the future, with no `async fn` round it.
+    Get,
     /// On the cache and the blocking view.
     NeedsLoader,
     /// On all three handles.
@@ -34,9 +36,15 @@ enum Role {
 impl Method {
     pub(super) fn on_cache(&self, context: &Context<'_>) -> TokenStream {
         let Self { name, doc, generics, parameters, output, body, .. } = self;
-        let (vis, asyncness) =
-            (&context.entity.vis, (self.role != Role::Peek).then(|| code!(async)));
-        code!(#[doc = #doc] #[inline] #vis #asyncness fn #name #generics(&self, #parameters) -> #output { #body })
+        let vis = &context.entity.vis;
+        let signature = match self.role {
+            Role::Peek => code!(fn #name(&self, #parameters) -> #output),
+            Role::Get => {
+                code!(fn #name(&self, #parameters) -> impl ::core::future::Future<Output = #output> + ::core::marker::Send)
+            }
+            _ => code!(async fn #name #generics(&self, #parameters) -> #output),
+        };
+        code!(#[doc = #doc] #[inline] #vis #signature { #body })
     }
 
     pub(super) fn on_writer(&self, context: &Context<'_>) -> Option<TokenStream> {
@@ -50,7 +58,7 @@ impl Method {
             &context.private,
             format!("Blocks on [`{}::{name}`].", context.cache),
         );
-        matches!(self.role, Role::NeedsLoader | Role::Invalidate).then(|| {
+        matches!(self.role, Role::Get | Role::NeedsLoader | Role::Invalidate).then(|| {
             code!(#[doc = #doc] #vis fn #name(&self, #parameters) -> #output { #private::wait(&self.0, self.1.#name(#arguments)) })
         })
     }
@@ -69,7 +77,7 @@ impl Method {
             arguments: code!(#arguments, options),
             output,
             body,
-            role: self.role,
+            role: Role::NeedsLoader,
         }
     }
 }
@@ -130,13 +138,8 @@ impl Writer<'_> {
             |options| code!(let read = #private::get_many(&self.0, #queries, #options); read.await);
 
         let doc = "The entity with this KEY, from L1, L2 or the loader.";
-        let get = self.method(
-            "get_",
-            Role::NeedsLoader,
-            doc,
-            one.clone(),
-            code!(#private::get(&self.0, #query).await),
-        );
+        let get =
+            self.method("get_", Role::Get, doc, one.clone(), code!(#private::get(&self.0, #query)));
         let doc = "The entity for each KEY, in the order asked: L1, one pass over L2, and one batch load for the rest.";
         let get_many = self.method(
             "get_many_",

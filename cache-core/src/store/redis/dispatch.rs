@@ -9,8 +9,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::faults;
 use super::names::Names;
+use super::reply;
 use super::router::Router;
-use super::script::{self, Encoder, Manner};
+use super::script::{Encoder, Manner};
 use super::server::{Line, Server};
 use crate::error::{Error, ErrorKind};
 use crate::store::{Fencing, Op, Recall, Reply, Request};
@@ -22,7 +23,7 @@ struct Call<'a> {
     manner: Manner,
     resent: bool,
     /// The last error, while the call is to be tried again.
-    outcome: Result<Reply, Error>,
+    outcome: Option<Result<Reply, Error>>,
     next: Next,
 }
 
@@ -42,12 +43,12 @@ pub(super) async fn run(
     requests: &[Request<'_>],
 ) -> Vec<Result<Reply, Error>> {
     let deadline = Instant::now() + router.connector.timeout;
-    let unsent = || Error::unavailable("the call was not sent to Redis");
+
     let new_call = |request| Call {
         request,
         manner: Manner::default(),
         resent: false,
-        outcome: Err(unsent()),
+        outcome: None,
         next: Next::Send,
     };
     let mut calls: Vec<Call<'_>> = requests.iter().map(new_call).collect();
@@ -64,10 +65,13 @@ pub(super) async fn run(
                 Err(error) => call.finish(Err(error)),
             }
         }
-        join_all(
-            batches.into_iter().map(|(server, batch)| send(router, names, server, batch, deadline)),
-        )
-        .await;
+        let mut sends =
+            batches.into_iter().map(|(server, batch)| send(router, names, server, batch, deadline));
+        if sends.len() > 1 {
+            join_all(sends).await;
+        } else if let Some(only) = sends.next() {
+            only.await;
+        }
 
         let any = |next| calls.iter().any(|call| call.next == next);
         if any(Next::Reroute) {
@@ -82,10 +86,13 @@ pub(super) async fn run(
             break;
         }
     }
-    if calls.iter().any(|call| call.outcome.is_err()) {
+    let unsent = || Err(Error::unavailable("Redis did not answer the call"));
+    let outcomes: Vec<_> =
+        calls.into_iter().map(|call| call.outcome.unwrap_or_else(unsent)).collect();
+    if outcomes.iter().any(Result::is_err) {
         router.doubt();
     }
-    calls.into_iter().map(|call| call.outcome).collect()
+    outcomes
 }
 
 async fn send(
@@ -100,11 +107,19 @@ async fn send(
         Err(error) => return batch.iter_mut().for_each(|call| call.finish(Err(error.clone()))),
     };
     let encoder = Encoder { names, layout: router.layout, server: line.connection.server };
-    let mut commands = redis::Pipeline::with_capacity(batch.len());
-    for call in &batch {
-        commands.add_command(encoder.command(call.request, call.manner));
-    }
-    let replies = line.connection.wire.send_packed_commands(&commands, 0, batch.len());
+    let wire = &mut line.connection.wire;
+    let replies = async {
+        if let [only] = batch.as_slice() {
+            return Ok(vec![
+                wire.send_packed_command(&encoder.command(only.request, only.manner)).await?,
+            ]);
+        }
+        let mut commands = redis::Pipeline::with_capacity(batch.len());
+        for call in &batch {
+            commands.add_command(encoder.command(call.request, call.manner));
+        }
+        wire.send_packed_commands(&commands, 0, batch.len()).await
+    };
     match timeout_at(deadline, replies).await {
         Ok(Ok(replies)) => {
             for (call, reply) in batch.into_iter().zip(replies) {
@@ -126,13 +141,18 @@ async fn send(
 
 impl Call<'_> {
     fn finish(&mut self, outcome: Result<Reply, Error>) {
-        (self.outcome, self.next) = (outcome, Next::Finished);
+        (self.outcome, self.next) = (Some(outcome), Next::Finished);
     }
 
     fn answered(&mut self, reply: Value, server: &Server, line: &Line) {
         let op = &self.request.op;
         let Value::ServerError(error) = reply else {
-            let reply = script::reply(reply, op, self.manner, line.connection.server);
+            let reply = match reply {
+                Value::BulkString(bytes) => {
+                    reply::parse(&bytes, op, self.manner, line.connection.server)
+                }
+                _ => None,
+            };
             let senseless = || {
                 Error::unavailable(format!(
                     "Redis at {} gave a reply that makes no sense",
@@ -163,7 +183,7 @@ impl Call<'_> {
             "ASK" | "TRYAGAIN" if may_wait => Next::Pause,
             _ => Next::Finished,
         };
-        self.outcome = Err(faults::describe(&server.address, &RedisError::from(error)));
+        self.outcome = Some(Err(faults::describe(&server.address, &RedisError::from(error))));
     }
 
     /// The script may have run, or may still run.
@@ -182,7 +202,8 @@ impl Call<'_> {
             // Unfenced, so a second copy could undo a write that came between the two.
             Op::Write { fencing: Fencing::LastWins, .. } => self.finish(Err(error.clone())),
             _ if has_time && !self.resent => {
-                (self.outcome, self.next, self.resent) = (Err(error.clone()), Next::Send, true)
+                (self.outcome, self.next, self.resent) =
+                    (Some(Err(error.clone())), Next::Send, true)
             }
             _ => self.finish(Err(error.clone())),
         }

@@ -9,6 +9,7 @@ mod dispatch;
 mod faults;
 mod names;
 mod region;
+mod reply;
 mod router;
 mod script;
 mod server;

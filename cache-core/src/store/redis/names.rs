@@ -28,10 +28,6 @@ impl Names {
         &self.ledgers[partition.0]
     }
 
-    pub(super) fn entry(&self, partition: Partition, key: &str) -> String {
-        [self.ledger(partition), ":", key].concat()
-    }
-
     pub(super) fn channel(&self, partition: Partition) -> String {
         [self.ledger(partition), &self.channel_suffix].concat()
     }

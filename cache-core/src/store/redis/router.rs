@@ -99,7 +99,12 @@ impl Router {
         let mut server_at = |address| {
             let known = servers.iter().find(|server| server.address == address).cloned();
             known.unwrap_or_else(|| {
-                let server = Server::start(address, self.connector.clone(), &self.runtime);
+                let server = Server::start(
+                    address,
+                    self.connector.clone(),
+                    &self.runtime,
+                    self.doubted.clone(),
+                );
                 servers.push(server.clone());
                 server
             })

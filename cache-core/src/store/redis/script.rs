@@ -1,20 +1,18 @@
 //! Requests as script calls, and their replies. The scripts say what each argument means.
 
+use std::io::Write;
 use std::sync::LazyLock;
-use std::time::Duration;
 
-use redis::{Cmd, Value as Raw};
+use redis::{Cmd, RedisWrite, ToRedisArgs};
 
 use super::names::Names;
 use crate::clock::{Life, millis};
 use crate::key::Key;
 use crate::store::{
-    Action, Arithmetic, Entry, Epoch, Expected, FORMAT, Fencing, Item, Layout, Op, Position,
-    Recall, Reply, Request, Sequence, ServerId, Status, Update, Value, parse_id, unique_id,
+    Action, Arithmetic, Entry, Epoch, Expected, Fencing, Layout, Op, Recall, Request, ServerId,
+    Update, hex, unique_id,
 };
 
-/// The format, the epoch, and a colon after each.
-const STAMP_LENGTH: usize = FORMAT.len() + 18;
 /// The ledger's header takes the place of this many marks.
 const FIRST_MARK: usize = 8;
 
@@ -67,22 +65,24 @@ pub(super) struct Encoder<'a> {
 impl Encoder<'_> {
     pub(super) fn command(&self, request: &Request<'_>, manner: Manner) -> Cmd {
         let script = script(&request.op, manner);
-        let keys = keys(&request.op);
+        let keys = request.op.keys();
         let mut command = Cmd::with_capacity(10 + 4 * keys.len(), 512);
         if manner.with_source {
             command.arg("EVAL").arg(&script.source);
         } else {
             command.arg("EVALSHA").arg(&script.hash);
         }
-        command.arg(1 + keys.len()).arg(self.names.ledger(request.partition));
+        let ledger = self.names.ledger(request.partition);
+        command.arg(1 + keys.len()).arg(ledger);
         for key in keys {
-            command.arg(self.names.entry(request.partition, key.text()));
+            command.arg(Joined(&[ledger.as_bytes(), b":", key.text().as_bytes()]));
         }
         // Fresh on every send: an epoch that came back would revive its entries and tickets.
         let fresh = Epoch(unique_id());
         let (epoch, sequence) =
             request.ticket.map_or((Epoch(0), 0), |ticket| (ticket.epoch, ticket.sequence.0));
-        command.arg(format!("{}{fresh}{epoch}{sequence}", self.server));
+        let ids = [self.server.0, fresh.0, epoch.0].map(hex);
+        command.arg(Joined(&[ids.as_flattened(), itoa::Buffer::new().format(sequence).as_bytes()]));
         command.arg(&self.names.channel_suffix);
         self.arguments(&mut command, &request.op, manner);
         command
@@ -94,11 +94,11 @@ impl Encoder<'_> {
             Op::Read { shape, lease, .. } => {
                 command.arg(shape);
                 if let Some(lease) = lease {
-                    command.arg(lease.token.to_string()).arg(life(Life::For(lease.life)));
+                    command.arg(&hex(lease.token.0)).arg(life(Life::For(lease.life)));
                 }
             }
             Op::Fill { entries, token } => {
-                command.arg(token.to_string());
+                command.arg(&hex(token.0));
                 self.entries(command, entries, manner);
             }
             Op::Write { entries, fencing, message } => {
@@ -135,8 +135,20 @@ impl Encoder<'_> {
         }
     }
 
-    fn mark(&self, key: &Key) -> String {
-        format!("#{}", FIRST_MARK + self.layout.bucket(key.text()))
+    /// The bit offset of the key's mark in the ledger.
+    fn mark(&self, key: &Key) -> usize {
+        48 * (FIRST_MARK + self.layout.bucket(key.text()))
+    }
+}
+
+/// Several pieces as one argument, with no string built for it.
+struct Joined<'a>(&'a [&'a [u8]]);
+
+impl ToRedisArgs for Joined<'_> {
+    fn write_redis_args<W: RedisWrite + ?Sized>(&self, out: &mut W) {
+        let mut argument = out.writer_for_next_arg();
+        // It writes to memory.
+        self.0.iter().for_each(|piece| drop(argument.write_all(piece)));
     }
 }
 
@@ -191,65 +203,6 @@ fn script(op: &Op<'_>, manner: Manner) -> &'static Script {
     if grows { &scripts.plain } else { &scripts.when_full }
 }
 
-fn is_put(entry: &Entry) -> bool {
+pub(super) fn is_put(entry: &Entry) -> bool {
     matches!(entry.action, Action::Put(_))
-}
-
-fn keys<'a>(op: &Op<'a>) -> Vec<&'a Key> {
-    match op {
-        Op::Ledger | Op::Renew => Vec::new(),
-        Op::Read { keys, .. } => keys.clone(),
-        Op::Fill { entries, .. } | Op::Write { entries, .. } => {
-            entries.iter().map(|entry| &entry.key).collect()
-        }
-        Op::Update { key, .. } => vec![key],
-    }
-}
-
-/// `None` if the reply is not what the script returns.
-pub(super) fn reply(raw: Raw, op: &Op<'_>, manner: Manner, server: ServerId) -> Option<Reply> {
-    let mut fields = raw.into_sequence().ok()?.into_iter();
-    let (Raw::BulkString(epoch), Raw::Int(sequence)) = (fields.next()?, fields.next()?) else {
-        return None;
-    };
-    let position = Position {
-        epoch: Epoch(parse_id(str::from_utf8(&epoch).ok()?)?),
-        sequence: Sequence(sequence.try_into().ok()?),
-    };
-    let count = match op {
-        Op::Ledger | Op::Renew => 0,
-        Op::Read { keys, .. } => keys.len(),
-        Op::Fill { entries, .. } | Op::Write { entries, .. } => entries.len(),
-        Op::Update { .. } => 1,
-    };
-    let items = (0..count).map(|_| item(fields.next()?, fields.next()?, fields.next()?));
-    let mut items: Vec<Item> = items.collect::<Option<_>>()?;
-    if let (true, Op::Fill { entries, .. } | Op::Write { entries, .. }) =
-        (manner.without_values, op)
-    {
-        for (item, entry) in items.iter_mut().zip(entries) {
-            if is_put(entry) && item.status == Status::Done {
-                item.status = Status::NoRoom;
-            }
-        }
-    }
-    Some(Reply { position, server, items })
-}
-
-fn item(status: Raw, entry: Raw, left: Raw) -> Option<Item> {
-    use Status::*;
-    let (Raw::Int(code), Raw::Int(left)) = (status, left) else {
-        return None;
-    };
-    let statuses = [Done, Unmet, Foreign, Leased, Refused, Overflow, NotANumber];
-    let status = statuses.into_iter().find(|&status| status as i64 == code)?;
-    let Raw::BulkString(mut payload) = entry else {
-        return Some(status.into());
-    };
-    payload.drain(..STAMP_LENGTH.min(payload.len()));
-    let life = match left {
-        -1 => Life::Forever,
-        left => Life::of(Duration::from_millis(left.try_into().unwrap_or(0))),
-    };
-    Some(Item { status, value: Some(Value { payload, life }) })
 }

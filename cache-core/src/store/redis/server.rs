@@ -48,10 +48,15 @@ impl Server {
         address: Address,
         connector: Arc<Connector>,
         runtime: &Handle,
+        doubted: Arc<Notify>,
     ) -> Arc<Self> {
         let breaker = watch::Sender::new(Breaker::Connecting);
-        let keeper =
-            runtime.spawn(keep_connected(address.clone(), connector.clone(), breaker.clone()));
+        let keeper = runtime.spawn(keep_connected(
+            address.clone(),
+            connector.clone(),
+            breaker.clone(),
+            doubted,
+        ));
         Arc::new(Self {
             address,
             connector,
@@ -88,14 +93,19 @@ impl Server {
 
     /// The subscribed connection, opened on first use and after it has ended.
     pub(super) async fn subscriber(&self, runtime: &Handle) -> Result<Arc<Subscriber>, Error> {
-        if let Breaker::Open(error) = &*self.breaker.borrow() {
-            return Err(error.clone());
-        }
+        let line = self.line(Instant::now() + self.connector.connect_timeout).await?;
         let mut current = self.subscriber.lock().await;
-        if let Some(subscriber) = current.as_ref().filter(|subscriber| subscriber.is_live()) {
-            return Ok(subscriber.clone());
+        if let Some(subscriber) = current.as_ref() {
+            if subscriber.server() == Some(line.connection.server) {
+                return Ok(subscriber.clone());
+            }
+            subscriber.close();
         }
         let subscriber = Subscriber::open(&self.address, &self.connector, runtime).await?;
+        if subscriber.server().is_some_and(|server| server != line.connection.server) {
+            // The address leads to a new server now, while the old one still answers.
+            self.hang_up(&line, None);
+        }
         Ok(current.insert(subscriber).clone())
     }
 }
@@ -123,6 +133,7 @@ async fn keep_connected(
     address: Address,
     connector: Arc<Connector>,
     breaker: watch::Sender<Breaker>,
+    doubted: Arc<Notify>,
 ) {
     let mut backoff = Backoff::for_reconnects();
     let mut warned = false;
@@ -147,6 +158,8 @@ async fn keep_connected(
             }
             Err(error) => {
                 breaker.send_replace(Breaker::Open(error));
+                // It may have been replaced, and an idle store has no call that would find out.
+                doubted.notify_one();
                 Duration::ZERO
             }
         };

@@ -76,7 +76,13 @@ impl Subscriber {
         Ok(subscriber)
     }
 
-    pub(super) fn is_live(&self) -> bool {
+    /// `None` once it has ended.
+    pub(super) fn server(&self) -> Option<ServerId> {
+        let server = self.state.lock().connection.as_ref().map(|connection| connection.server);
+        server.filter(|_| self.is_live())
+    }
+
+    fn is_live(&self) -> bool {
         // The connection can end before `open` has stored it.
         !self.closed.is_cancelled()
     }

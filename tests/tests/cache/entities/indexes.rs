@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cache_tests::eventually;
 use multi_index_cache::MultiIndexCache;
@@ -227,21 +227,29 @@ async fn what_is_loaded_within_the_source_lag_does_not_outlive_it(world: &World)
     let (a, b) = (node().await, node().await);
     // A node that has just started must assume that it missed a write.
     tokio::time::sleep(lag * 2).await;
-    world.db.freeze_search_index();
-    let writer =
-        UserCache::writer(world.store().await).namespace(&world.namespace).build().await.unwrap();
-    let user = world.db.insert(User { city: Some("Oslo".into()), ..User::new(1) });
-    writer.invalidate(&user).await.unwrap();
-    a.sync().await.unwrap();
-    // On a stalled machine the lag may be over by now, so what follows holds either way.
-    let early = tokio::time::timeout(lag / 2, a.get_by_city("Oslo")).await;
-    world.db.thaw_search_index();
-    assert!(early.into_iter().all(|list| list.unwrap().is_empty()));
-    for node in [&a, &b] {
-        eventually("the new member shows", async || ids(node.get_by_city("Oslo").await) == [1])
-            .await;
+    let writer = UserCache::writer(world.store().await).namespace(&world.namespace);
+    let writer = writer.build().await.unwrap();
+    for id in 1.. {
+        let (city, written) = (format!("city {id}"), Instant::now());
+        world.db.freeze_search_index();
+        let user = world.db.insert(User { city: Some(city.clone()), ..User::new(id) });
+        writer.invalidate(&user).await.unwrap();
+        a.sync().await.unwrap();
+        assert!(a.get_by_city(&city).await.unwrap().is_empty());
+        world.db.thaw_search_index();
+        // On a stalled machine the source has lagged for longer than it was said to.
+        if written.elapsed() >= lag {
+            continue;
+        }
+        for node in [&a, &b] {
+            eventually("the new member shows", async || ids(node.get_by_city(&city).await) == [id])
+                .await;
+        }
+        tokio::time::sleep(lag).await;
+        a.get_by_city(&city).await.unwrap();
+        let loads = world.db.loads();
+        tokio::time::sleep(lag).await;
+        assert_eq!((ids(a.get_by_city(&city).await), world.db.loads()), (vec![id], loads));
+        return;
     }
-    let loads = world.db.loads();
-    tokio::time::sleep(lag).await;
-    assert_eq!((ids(a.get_by_city("Oslo").await), world.db.loads()), (vec![1], loads));
 }

@@ -34,8 +34,8 @@ async fn puts_that_resume_in_the_other_order_agree() {
     let ((a, proxy), b) = (world.proxied_node().await, world.node().await);
     // Loads the script, so that the reply which is held is the write's own.
     a.put(User::new(9)).await.unwrap();
-    // That reply has two fields, and three for each of the user's five keys.
-    let gate = proxy.hold_reply("*17\r\n");
+    // That reply has 22 bytes, and 11 for each of the user's five keys.
+    let gate = proxy.hold_reply("$77\r\n");
     let first = poll_once(a.put(world.db.insert(User::new(1)))).await;
     gate.reached().await;
     b.sync().await.unwrap();

@@ -2,7 +2,7 @@
 -- then, for each entry: its mark, its payload (empty for none), and its life or 'remove' or 'release'
 
 local lease = stamp .. '!' .. ARGV[3]
-local reply = { epoch, sequence }
+local items = {}
 for i = 2, #KEYS do
   local key, mark, payload, life = KEYS[i], ARGV[3 * i - 2], ARGV[3 * i - 1], ARGV[3 * i]
   local admitted = admits(call('BITFIELD', ledger, 'GET', 'u48', mark)[1])
@@ -11,6 +11,6 @@ for i = 2, #KEYS do
   elseif (admitted and life == 'remove') or get(key) == lease then
     call('DEL', key)
   end
-  reply[3 * i - 3], reply[3 * i - 2], reply[3 * i - 1] = admitted and DONE or REFUSED, 0, 0
+  items[i - 1] = item(admitted and DONE or REFUSED, '', 0)
 end
-return reply
+return reply(items)

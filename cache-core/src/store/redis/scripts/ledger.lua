@@ -7,10 +7,11 @@
 --
 -- The ledger is one string, so that eviction takes it whole: 'mic1', the epoch, the server, and
 -- then 48-bit numbers: the sequence (number 6), the floor (7) and the marks (8 and up).
--- The reply is the epoch, the sequence, and a status, an entry and its time left for each key.
+-- The reply is one string, which costs both ends far less than an array: the epoch and the
+-- sequence, and for each key a status, the time left, and the length and bytes of an entry.
 
 local DONE, UNMET, FOREIGN, LEASED, REFUSED, OVERFLOW, NOT_A_NUMBER = 1, 2, 3, 4, 5, 7, 8
-local call, sub = redis.call, string.sub
+local call, sub, pack = redis.call, string.sub, struct.pack
 local ledger, caller = KEYS[1], ARGV[1]
 local server, ticket_epoch, ticket = sub(caller, 1, 16), sub(caller, 33, 48), tonumber(sub(caller, 49))
 ---@type string, integer, integer
@@ -66,6 +67,20 @@ local function put(key, payload, life)
   else
     call('SET', key, stamp .. payload, 'PX', life)
   end
+end
+
+---@param status integer
+---@param entry string
+---@param left integer milliseconds, or -1 for no expiry
+---@return string
+local function item(status, entry, left)
+  return pack('>Bi6I4', status, left, #entry) .. entry
+end
+
+---@param items string[]
+---@return string
+local function reply(items)
+  return epoch .. pack('>I6', sequence) .. table.concat(items)
 end
 
 ---@param mark integer

@@ -1,1 +1,1 @@
-return { epoch, sequence }
+return reply({})

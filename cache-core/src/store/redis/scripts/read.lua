@@ -3,12 +3,12 @@
 -- ARGV[5]  the lease's life
 
 local wanted = stamp .. ARGV[3]
-local reply, at = { epoch, sequence }, 3
+local items = {}
 for i = 2, #KEYS do
   local key = KEYS[i]
   local entry = get(key)
   if starts(entry, wanted) then
-    reply[at], reply[at + 1], reply[at + 2] = DONE, entry, call('PTTL', key)
+    items[i - 1] = item(DONE, entry, call('PTTL', key))
   else
     local status, lease = UNMET, '!' .. (ARGV[4] or '')
     if starts(entry, stamp .. '!') then
@@ -21,8 +21,7 @@ for i = 2, #KEYS do
     if ARGV[4] and status ~= LEASED then
       put(key, lease, ARGV[5])
     end
-    reply[at], reply[at + 1], reply[at + 2] = status, 0, 0
+    items[i - 1] = item(status, '', 0)
   end
-  at = at + 3
 end
-return reply
+return reply(items)

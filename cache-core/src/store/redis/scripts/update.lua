@@ -13,9 +13,9 @@ local current = starts(entry, stamp .. ARGV[5]) and sub(entry, #stamp + 1)
 
 ---@param status integer
 ---@param payload string|false
----@return table
-local function reply(status, payload)
-  return { epoch, sequence, status, payload and stamp .. payload or 0, payload and call('PTTL', key) or 0 }
+---@return string
+local function answer(status, payload)
+  return reply({ payload and item(status, stamp .. payload, call('PTTL', key)) or item(status, '', 0) })
 end
 
 -- Lua's numbers are doubles, so 64-bit integers are compared as text and added by Redis.
@@ -46,12 +46,12 @@ end
 local new, keep_life = current, action ~= 'swap' and action ~= 'expire'
 if action == 'expire' then
   if not current then
-    return reply(UNMET, false)
+    return answer(UNMET, false)
   end
 elseif action == 'swap' or action == 'amend' then
   local expected = ARGV[8]
   if expected ~= current and expected ~= (current and 'present' or 'absent') then
-    return reply(UNMET, current)
+    return answer(UNMET, current)
   end
   new = ARGV[9] ~= '' and ARGV[9]
 else
@@ -59,16 +59,16 @@ else
   if current then
     local old = starts(current, head) and string.match(sub(current, #head + 1), '^%-?%d+$')
     if not old then
-      return reply(NOT_A_NUMBER, current)
+      return answer(NOT_A_NUMBER, current)
     elseif action == 'add' then
       number = add(old, number)
     elseif less(old, number) ~= (action == 'max') then
       number = old
     end
     if not number then
-      return reply(OVERFLOW, current)
+      return answer(OVERFLOW, current)
     elseif number == old then
-      return reply(UNMET, current)
+      return answer(UNMET, current)
     end
   end
   new = head .. number
@@ -85,4 +85,4 @@ elseif current and keep_life then
 else
   put(key, new, life)
 end
-return reply(DONE, new)
+return answer(DONE, new)

@@ -32,13 +32,13 @@ end
 -- Before the entries, so that an error among them cannot leave a gap that nobody hears of.
 publish(ARGV[3])
 
-local reply = { epoch, sequence }
+local items = {}
 for i = 1, count do
   local key, payload, status = KEYS[i + 1], ARGV[3 * i + 3], DONE
   local recall = sub(flags, i + 1, i + 1)
   local old = recall ~= '-' and get(key)
   if not starts(old, stamp) or (recall == 'r' and #old > MAX_RECALL) then
-    old = 0
+    old = ''
   end
   if payload == '' then
     call('DEL', key)
@@ -50,6 +50,6 @@ for i = 1, count do
       call('DEL', key)
     end
   end
-  reply[3 * i], reply[3 * i + 1], reply[3 * i + 2] = status, old, 0
+  items[i] = item(status, old, 0)
 end
-return reply
+return reply(items)

@@ -1,0 +1,57 @@
+//! Reads what the scripts return. `ledger.lua` describes it.
+
+use std::time::Duration;
+
+use super::script::{Manner, is_put};
+use crate::clock::Life;
+use crate::store::{
+    Epoch, FORMAT, Item, Op, Position, Reply, Sequence, ServerId, Status, Value, parse_id,
+};
+
+/// The format, the epoch, and a colon after each.
+const STAMP_LENGTH: usize = FORMAT.len() + 18;
+/// How a 48-bit field shows the -1 of an entry without expiry.
+const NO_EXPIRY: u64 = (1 << 48) - 1;
+
+/// `None` if it is not what the script returns.
+pub(super) fn parse(
+    mut bytes: &[u8],
+    op: &Op<'_>,
+    manner: Manner,
+    server: ServerId,
+) -> Option<Reply> {
+    let bytes = &mut bytes;
+    let epoch = Epoch(parse_id(str::from_utf8(bytes.split_off(..16)?).ok()?)?);
+    let position = Position { epoch, sequence: Sequence(number(bytes, 6)?) };
+    let mut items = Vec::with_capacity(op.keys().len());
+    for _ in op.keys() {
+        items.push(item(bytes)?);
+    }
+    if manner.without_values
+        && let Op::Fill { entries, .. } | Op::Write { entries, .. } = op
+    {
+        for (item, entry) in items.iter_mut().zip(entries) {
+            if is_put(entry) && item.status == Status::Done {
+                item.status = Status::NoRoom;
+            }
+        }
+    }
+    Some(Reply { position, server, items })
+}
+
+fn item(bytes: &mut &[u8]) -> Option<Item> {
+    use Status::*;
+    let (code, left, length) = (number(bytes, 1)?, number(bytes, 6)?, number(bytes, 4)?);
+    let statuses = [Done, Unmet, Foreign, Leased, Refused, Overflow, NotANumber];
+    let status = statuses.into_iter().find(|&status| status as u64 == code)?;
+    let life = match left {
+        NO_EXPIRY => Life::Forever,
+        left => Life::of(Duration::from_millis(left)),
+    };
+    let payload = bytes.split_off(..usize::try_from(length).ok()?)?.get(STAMP_LENGTH..);
+    Some(Item { status, value: payload.map(|payload| Value { payload: payload.to_vec(), life }) })
+}
+
+fn number(bytes: &mut &[u8], width: usize) -> Option<u64> {
+    Some(bytes.split_off(..width)?.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)))
+}
