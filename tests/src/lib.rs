@@ -2,6 +2,8 @@
 //!
 //! Whatever goes wrong here panics. A test whose server is missing must fail, never skip.
 
+#[cfg(doctest)]
+mod docs;
 mod eventually;
 mod port;
 pub mod proxy;

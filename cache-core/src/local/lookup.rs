@@ -78,11 +78,11 @@ impl<E: Entity> Local<E> {
         query: &Q,
         take: impl FnOnce(&Arc<E>) -> T,
     ) -> Option<T> {
-        let now = Tick::now();
+        let (hash, now) = (self.space.hash(query), Tick::now());
         if now >= self.trusted_until.get() {
             return None;
         }
-        self.entities(Q::INDEX).read(self.space.hash(query), |slot| {
+        self.entities(Q::INDEX).read(hash, |slot| {
             let state = slot.state();
             // Taken before the key is confirmed, which measured faster than the other order.
             let taken = self.ageing.is_settled(state, now).then(|| take(&slot.value))?;

@@ -103,7 +103,7 @@ impl Users {
     pub async fn close(&self) {
         self.repo.close().await;
         if let Some(cache) = &self.cache
-            && let Err(error) = cache.sync().await
+            && let Err(error) = cache.drain().await
             && cache.health().has_unfinished_writes()
         {
             tracing::error!(%error, "writes did not reach Redis: old copies may last until their TTL");

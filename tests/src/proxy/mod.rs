@@ -15,6 +15,7 @@ mod window;
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -30,6 +31,7 @@ use crate::port::Port;
 /// A running proxy. Dropping it closes every connection.
 pub struct Proxy {
     state: Arc<State>,
+    target: Arc<AtomicU16>,
     all_round_trips: RoundTrips,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
     port: Port,
@@ -44,7 +46,8 @@ impl Proxy {
         listener.set_nonblocking(true).expect("set up the listener");
         let state = Arc::new(State::default());
         let (stop, stopped) = oneshot::channel();
-        let serving = serve(listener, target, state.clone());
+        let target = Arc::new(AtomicU16::new(target));
+        let serving = serve(listener, target.clone(), state.clone());
         // Like a real network, it keeps going while the test's runtime is blocked.
         let thread = thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread()
@@ -57,9 +60,15 @@ impl Proxy {
         Self {
             all_round_trips: state.counters.add(b""),
             state,
+            target,
             running: Some((stop, thread)),
             port,
         }
+    }
+
+    /// Leads new connections to another port, as a changed DNS name would. Open ones stay.
+    pub fn redirect(&self, target: u16) {
+        self.target.store(target, SeqCst);
     }
 
     /// The port that clients connect to.
@@ -148,11 +157,13 @@ impl Drop for Proxy {
     }
 }
 
-async fn serve(listener: std::net::TcpListener, target: u16, state: Arc<State>) {
+async fn serve(listener: std::net::TcpListener, target: Arc<AtomicU16>, state: Arc<State>) {
     let listener = TcpListener::from_std(listener).expect("set up the listener");
     loop {
         match listener.accept().await {
-            Ok((client, _)) => drop(tokio::spawn(connection::carry(client, target, state.clone()))),
+            Ok((client, _)) => {
+                drop(tokio::spawn(connection::carry(client, target.load(SeqCst), state.clone())))
+            }
             // A client that gave up, or a shortage of descriptors: both pass.
             Err(_) => tokio::time::sleep(Duration::from_millis(1)).await,
         }

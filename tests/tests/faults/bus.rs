@@ -171,3 +171,16 @@ async fn serve_through_outage_keeps_l1_until_the_bus_is_back() {
     eventually("B reconnects", async || b.health().is_ready()).await;
     database.assert_current(&b, 1).await;
 }
+
+#[tokio::test]
+async fn both_connections_follow_an_address_that_now_leads_to_another_server() {
+    for kind in ["pubsub", "normal"] {
+        let (old, proxy, database) = proxied().await;
+        let new = cache_tests::servers::Redis::start().await;
+        let (a, b) = (database.node(&new.url()).await, database.node(&proxy.url()).await);
+        assert_eq!(version(&b, 1).await, 1);
+        proxy.redirect(new.port());
+        old.run(&["CLIENT", "KILL", "TYPE", kind]).await;
+        database.assert_recovered(&a, &b).await;
+    }
+}

@@ -113,3 +113,23 @@ async fn the_loss_of_every_sentinel_leaves_the_known_master_in_use() {
     group.master().restart().await;
     database.assert_recovered(&a, &b).await;
 }
+
+#[tokio::test]
+async fn an_idle_writer_only_handle_makes_up_for_its_write_to_a_deposed_master() {
+    let (group, database) = (Sentinel::start().await, Database::default());
+    let network = Network::start(group.ports());
+    let writer = UserCache::writer(store(&network.url(&group.url())).await).build().await.unwrap();
+
+    let sentinels = || group.sentinels().iter().map(|sentinel| network.proxy(sentinel.port()));
+    sentinels().for_each(|proxy| proxy.cut());
+    group.master().run(&["ACL", "SETUSER", "default", "-slaveof", "-replicaof"]).await;
+    group.failover().await;
+    let node = database.node(&group.url()).await;
+    eventually("the node moves over", async || !channels(group.master()).await.is_empty()).await;
+    synced(&node).await;
+    assert_eq!(version(&node, 1).await, 1);
+    writer.invalidate(&database.update(1)).await.unwrap();
+
+    sentinels().for_each(|proxy| proxy.restore());
+    eventually("the node converges", async || version(&node, 1).await == 2).await;
+}
