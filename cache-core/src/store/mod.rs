@@ -19,7 +19,7 @@ use crate::error::Error;
 
 #[cfg(feature = "redis")]
 pub use self::redis::{RedisStore, RedisStoreBuilder};
-pub(crate) use layout::{FORMAT, Layout, Partition, Topic, escape};
+pub(crate) use layout::{Layout, Partition, Topic, escape};
 pub use memory::MemoryStore;
 pub(crate) use protocol::*;
 
@@ -95,6 +95,7 @@ pub(crate) trait Listener: Send + Sync {
     fn alive(&self, partition: Partition, as_of: Tick);
 
     /// The subscription has ended.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     fn lost(&self, partition: Partition);
 }
 

@@ -239,6 +239,7 @@ pub(crate) enum Status {
     /// The fence refused the value.
     Refused = 5,
     /// The store has no room for the value.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     NoRoom = 6,
     Overflow = 7,
     NotANumber = 8,

@@ -12,6 +12,8 @@ pub(super) struct Method {
     doc: String,
     generics: TokenStream,
     parameters: TokenStream,
+    /// One key's parameters, all with the lifetime `'a`.
+    tied_parameters: TokenStream,
     /// The parameters' names, to pass them on.
     arguments: TokenStream,
     output: TokenStream,
@@ -37,11 +39,13 @@ impl Method {
     pub(super) fn on_cache(&self, context: &Context<'_>) -> TokenStream {
         let Self { name, doc, generics, parameters, output, body, .. } = self;
         let vis = &context.entity.vis;
+        let tied = &self.tied_parameters;
         let signature = match self.role {
             Role::Peek => code!(fn #name(&self, #parameters) -> #output),
-            Role::Get => {
-                code!(fn #name(&self, #parameters) -> impl ::core::future::Future<Output = #output> + ::core::marker::Send)
-            }
+            Role::Get => code! {
+                fn #name<'a>(&'a self, #tied)
+                    -> impl ::core::future::Future<Output = #output> + ::core::marker::Send + 'a
+            },
             _ => code!(async fn #name #generics(&self, #parameters) -> #output),
         };
         code!(#[doc = #doc] #[inline] #vis #signature { #body })
@@ -74,6 +78,7 @@ impl Method {
             ),
             generics: TokenStream::new(),
             parameters: code!(#parameters, options: #runtime::ReadOptions),
+            tied_parameters: TokenStream::new(),
             arguments: code!(#arguments, options),
             output,
             body,
@@ -115,6 +120,7 @@ impl Writer<'_> {
             doc,
             generics: TokenStream::new(),
             parameters,
+            tied_parameters: self.code.parameters_with(code!('a)),
             arguments,
             output,
             body,

@@ -48,8 +48,12 @@ impl<'a> IndexCode<'a> {
     }
 
     pub(super) fn parameters(&self) -> TokenStream {
+        self.parameters_with(TokenStream::new())
+    }
+
+    pub(super) fn parameters_with(&self, lifetime: TokenStream) -> TokenStream {
         let (names, types) = (self.names(), self.index.parts.iter().map(borrowed));
-        code!(#(#names: &#types),*)
+        code!(#(#names: &#lifetime #types),*)
     }
 
     pub(super) fn names(&self) -> Vec<&Ident> {

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use super::script::{Manner, is_put};
 use crate::clock::Life;
-use crate::store::{
-    Epoch, FORMAT, Item, Op, Position, Reply, Sequence, ServerId, Status, Value, parse_id,
-};
+use crate::store::layout::FORMAT;
+use crate::store::{Epoch, Item, Op, Position, Reply, Sequence, ServerId, Status, Value, parse_id};
 
 /// The format, the epoch, and a colon after each.
 const STAMP_LENGTH: usize = FORMAT.len() + 18;
