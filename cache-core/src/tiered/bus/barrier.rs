@@ -32,16 +32,13 @@ impl Tiers {
     }
 
     async fn catch_up(&self, remote: &Remote) -> Result<(), Error> {
-        let (round, ticket) = {
-            let lanes = remote.lanes.lock();
-            (lanes.round(), lanes.write_ticket())
-        };
+        let ticket = remote.lanes.lock().write_ticket();
         let requests = ledger_requests(remote.layout.partitions(), &ticket);
         let ledgers: Vec<Reply> =
             self.call(remote, &requests).await.into_iter().collect::<Result<_, _>>()?;
         let caught_up = |lanes: &Lanes| {
             let mut targets = remote.layout.partitions().zip(&ledgers);
-            targets.all(|(partition, ledger)| lanes.has_applied(partition, ledger.position, round))
+            targets.all(|(partition, ledger)| lanes.has_applied(partition, ledger.position))
         };
         if !remote.listens {
             remote.wait_until(remote.timeout, Lanes::is_following).await;

@@ -11,14 +11,10 @@ use crate::clock::Tick;
 use crate::key::{Key, KeySet};
 use crate::store::{Layout, Partition, Position, Reply, Sequence, ServerId};
 
-/// Counts the supervisor's readings of the ledgers.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Round(u64);
-
 pub(crate) struct Lanes {
     lanes: Vec<Lane>,
     layout: Layout,
-    round: Round,
+
     max_owed: usize,
 }
 
@@ -48,7 +44,6 @@ enum Bus {
         applied: Position,
         /// Messages up to the position that was read may still arrive, in order.
         heard: Option<Sequence>,
-        since: Round,
     },
 }
 
@@ -93,7 +88,7 @@ impl Lane {
 impl Lanes {
     pub(super) fn new(layout: Layout, max_owed: usize) -> Self {
         let lanes = layout.partitions().map(|_| Lane::default()).collect();
-        Self { lanes, layout, round: Round::default(), max_owed }
+        Self { lanes, layout, max_owed }
     }
 
     pub(crate) fn write_ticket(&self) -> SharedTicket {
@@ -136,7 +131,7 @@ impl Lanes {
                 *heard = position;
                 return Verdict::Broken;
             }
-            (Bus::Following { applied, heard, .. }, Some(position))
+            (Bus::Following { applied, heard }, Some(position))
                 if position.epoch == applied.epoch
                     && position.sequence <= applied.sequence.next()
                     && *heard < Some(position.sequence) =>
@@ -169,7 +164,6 @@ impl Lanes {
 
     /// Begins a round for the partitions that are not followed.
     pub(crate) fn start_tuning(&mut self) -> Vec<Partition> {
-        self.round.0 += 1;
         let lanes = self.layout.partitions().zip(&mut self.lanes);
         let deaf = lanes.filter(|(_, lane)| lane.applied().is_none());
         let start = |(partition, lane): (Partition, &mut Lane)| {
@@ -211,13 +205,9 @@ impl Lanes {
         let mut applied = ledger.position;
         applied.sequence = applied.sequence.max(heard.unwrap_or_default());
         lane.see(applied);
-        lane.bus = Bus::Following { applied, heard, since: self.round };
+        lane.bus = Bus::Following { applied, heard };
         lane.proof = lane.proof.max(Some(asked));
         true
-    }
-
-    pub(crate) fn round(&self) -> Round {
-        self.round
     }
 
     pub(crate) fn doubts_an_epoch(&self) -> bool {
@@ -242,10 +232,13 @@ impl Lanes {
         self.lanes.iter().all(|lane| lane.applied().is_some())
     }
 
-    /// Whether L1 reflects `target`, which was read no earlier than `round`.
-    pub(crate) fn has_applied(&self, partition: Partition, target: Position, round: Round) -> bool {
-        matches!(self.lanes[partition.0].bus, Bus::Following { applied, since, .. }
-            if since > round || applied.epoch == target.epoch && applied.sequence >= target.sequence)
+    /// Whether L1 reflects a position that was observed. To follow another epoch than that one,
+    /// the node has flushed L1 since.
+    pub(crate) fn has_applied(&self, partition: Partition, target: Position) -> bool {
+        let reflects = |applied: Position| {
+            applied.epoch != target.epoch || applied.sequence >= target.sequence
+        };
+        self.lanes[partition.0].applied().is_some_and(reflects)
     }
 
     /// A hash of all positions, if L1 is exactly at them. It is the same on every node.
