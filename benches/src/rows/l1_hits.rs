@@ -17,18 +17,16 @@ pub fn by_id() -> Vec<Line> {
     let moka: Moka<_, _> = local::filled(USERS, |user| user.id);
 
     let read_ours = async |at| consume(cache.get_by_id(&ids.at(at)).await.unwrap(), ids.at(at));
-    let peek_ours = async |at| consume(cache.peek_by_id(&ids.at(at)), ids.at(at));
     let read_quick = async |at| consume(quick.read(&ids.at(at)), ids.at(at));
     let read_dash = async |at| consume(dash.read(&ids.at(at)), ids.at(at));
     let read_moka = async |at| consume(moka.read(&ids.at(at)), ids.at(at));
 
     let mut lines = Vec::new();
     for threads in THREADS {
-        let [ours, peek, quick, dash, moka] = medians(
+        let [ours, quick, dash, moka] = medians(
             THROUGHPUT_ROUNDS,
             [
                 &mut || throughput(&runtime, threads, read_ours),
-                &mut || throughput(&runtime, threads, peek_ours),
                 &mut || throughput(&runtime, threads, read_quick),
                 &mut || throughput(&runtime, threads, read_dash),
                 &mut || throughput(&runtime, threads, read_moka),
@@ -39,9 +37,6 @@ pub fn by_id() -> Vec<Line> {
             line().beside("quick_cache", quick).target(Target::RatioAtLeast(1.0)),
             line().beside("bare dashmap", dash),
             line().beside("moka", moka).target(Target::RatioAtLeast(5.0)),
-            // The peers' calls are not async, and this shows what the `await` costs.
-            Line::new(on_threads("the same by `peek`", threads), Unit::PerSecond, peek)
-                .beside("quick_cache", quick),
         ]);
     }
     ours::assert_only_l1_hits(&cache);

@@ -33,17 +33,11 @@ tokio::task_local! {
 #[derive(Clone, Copy)]
 pub(super) struct Arrival {
     next_flight: Serial,
-    /// It was overtaken once, and now takes only a flight that left after it came.
-    insists: bool,
 }
 
 impl Arrival {
     pub(super) fn now() -> Self {
-        Self { next_flight: Serial(DEPARTURES.load(SeqCst)), insists: false }
-    }
-
-    pub(super) fn insisting(self) -> Self {
-        Self { insists: true, ..self }
+        Self { next_flight: Serial(DEPARTURES.load(SeqCst)) }
     }
 }
 
@@ -143,8 +137,7 @@ impl Flights {
             // A loader that waited for a batch could be waiting for itself.
             let deadlocks = within.is_some() && flight.is_batch;
             let is_recent = || {
-                !arrival.insists
-                    && (now < trust.until || now < flight.good_until)
+                (now < trust.until || now < flight.good_until)
                     && local.unchanged_since(flight.ticket, &[key.local_hash()])
             };
             !deadlocks && (flight.serial >= arrival.next_flight || is_recent())

@@ -134,9 +134,9 @@ impl Tiers {
         keys: &[Key],
         reading: &Reading,
     ) -> Result<Vec<Answer>, Error> {
-        let mut arrival = Arrival::now();
+        let arrival = Arrival::now();
         let (mut answers, mut missing) = self.answer_locally(keys, reading);
-        // At most twice: the second time, only a fetch that began after the arrival is joined.
+        // At most twice: any later flight for a key began after the arrival, and is good enough.
         while !missing.is_empty() {
             let wanted: Vec<&Key> = missing.iter().map(|&position| &keys[position]).collect();
             let seats = self.board(&wanted, reading, arrival, false)?;
@@ -147,7 +147,7 @@ impl Tiers {
                     None => overtaken.push(position),
                 }
             }
-            (missing, arrival) = (overtaken, arrival.insisting());
+            missing = overtaken;
         }
         Ok(answers)
     }

@@ -98,9 +98,9 @@ impl World {
     /// Checks the promise: no read returns what a finished write replaced.
     fn read(&self, index: usize) {
         let (needed, key) = (self.finished.load(SeqCst), &self.keys[index]);
-        let first = Arrival::now();
+        let arrival = Arrival::now();
         let row = self.cached(index).or_else(|| {
-            [first, first.insisting()].into_iter().find_map(|arrival| {
+            (0..2).find_map(|_| {
                 let mut boarding =
                     self.flights.board(&self.local, &[key], MODE, arrival, TRUST).unwrap();
                 boarding

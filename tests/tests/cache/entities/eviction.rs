@@ -111,3 +111,15 @@ async fn generations_are_collected_on_a_period() {
     eventually("two collections", async || node.stats().evictions() == 5).await;
     assert!(held(&node, 0..5).is_empty());
 }
+
+#[tokio::test]
+async fn an_evicted_entity_leaves_a_key_that_another_has_taken() {
+    let db = Database::default();
+    let node = UserCache::builder(db.clone()).capacity(2).build().await.unwrap();
+    for (id, key) in [(1, 100), (2, 100), (3, 300)] {
+        db.insert(User { email: email(key), ..User::new(id) });
+        node.get_by_id(&id).await.unwrap();
+    }
+    assert!(node.peek_by_id(&1).is_none());
+    assert_eq!(node.peek_by_email(&email(100)).unwrap().id, 2);
+}

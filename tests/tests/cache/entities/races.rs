@@ -201,3 +201,27 @@ async fn without_a_store_the_local_fence_alone_refuses_a_late_load() {
         assert_eq!(version(read(&node, id, by_email).await), Some(2));
     }
 }
+
+#[tokio::test]
+async fn without_a_store_a_late_load_does_not_take_back_an_email() {
+    let db = Database::default();
+    let node = UserCache::builder(db.clone()).build().await.unwrap();
+    db.insert_many([1, 2]);
+    let mut gate = db.hold_next_load();
+    let load_of_x = poll_once(node.get_by_id(&1)).await;
+    gate.reached().await;
+    node.put(db.update(2, |y| y.email = email(1))).await.unwrap();
+    gate.release();
+    load_of_x.await.unwrap();
+    assert_eq!(node.peek_by_email(&email(1)).unwrap().id, 2);
+}
+
+/// The load's task has not run yet when the row arrives.
+#[tokio::test]
+async fn a_load_is_not_made_for_what_has_reached_l1_since_the_miss() {
+    let db = Database::default();
+    let node = UserCache::builder(db.clone()).build().await.unwrap();
+    let read = poll_once(node.get_by_id(&1)).await;
+    node.put(User::new(1)).await.unwrap();
+    assert_eq!((id(read.await), db.loads()), (Some(1), 0));
+}

@@ -149,3 +149,52 @@ async fn losing_the_ledger_refuses_the_loads_under_way() {
     first.await.unwrap();
     assert_eq!(shared_version(&world).await, Some(2));
 }
+
+#[tokio::test]
+async fn a_ledger_that_is_rolled_back_on_the_same_server_starts_a_new_epoch() {
+    let world = World::redis().await;
+    let node = world.node().await;
+    node.put(world.db.insert(User::new(1))).await.unwrap();
+    let keys = [world.redis_key("").trim_end_matches(':').to_owned(), world.redis_key("id:1")];
+    for key in &keys {
+        world.server().run(&["COPY", key, &format!("old {key}")]).await;
+    }
+    node.invalidate(&world.db.bump(1)).await.unwrap();
+    for key in &keys {
+        world.server().run(&["RENAME", &format!("old {key}"), key]).await;
+    }
+    assert_eq!(version(node.get_by_id(&1).await), Some(2));
+}
+
+const STALENESS: Duration = Duration::from_millis(300);
+
+#[tokio::test]
+async fn a_new_subscription_proves_nothing_until_the_ledger_is_read() {
+    let world = World::redis().await;
+    let (store, proxy) = world.proxied_store().await;
+    let node = world.builder_on(store).max_staleness(STALENESS).build().await.unwrap();
+    node.put(world.db.insert(User::new(1))).await.unwrap();
+    // The round's first read of the ledger is the one after its subscription.
+    let (subscription, ledger) = (proxy.hold_request("SSUBSCRIBE"), proxy.hold_request("EVAL"));
+    world.server().run(&["CLIENT", "KILL", "TYPE", "pubsub"]).await;
+    subscription.reached().await;
+    world.node().await.invalidate(&world.db.bump(1)).await.unwrap();
+    subscription.release();
+    ledger.reached().await;
+    tokio::time::sleep(STALENESS).await;
+    assert!(node.peek_by_id(&1).is_none());
+}
+
+#[tokio::test]
+async fn the_fail_safe_serves_nothing_while_the_bus_is_not_heard() {
+    let world = World::redis().await;
+    let (store, proxy) = world.proxied_store().await;
+    let builder = world.builder_on(store).max_staleness(STALENESS);
+    let node = builder.fail_safe(Duration::MAX, Duration::MAX).build().await.unwrap();
+    node.put(world.db.insert(User::new(1))).await.unwrap();
+    proxy.silence_subscribers();
+    world.node().await.invalidate(&world.db.bump(1)).await.unwrap();
+    tokio::time::sleep(STALENESS).await;
+    world.db.set_fault(Some(Fault::Error));
+    assert!(node.get_by_id(&1).await.is_err());
+}

@@ -1,5 +1,8 @@
 //! Cached queries that depend on an entity type.
 
+use std::future::ready;
+
+use cache_tests::eventually;
 use multi_index_cache::ValueCache;
 use tokio::sync::oneshot;
 
@@ -76,4 +79,25 @@ async fn works_without_a_store() {
     assert_eq!([count(&queries, &db).await, count(&queries, &db).await], [0; 2]);
     users.invalidate(&db.insert(User::new(1))).await.unwrap();
     assert_eq!((count(&queries, &db).await, queries.stats().loads()), (1, 2));
+}
+
+/// The bus is ahead of this node's L1, since its own write still waits for the reply.
+#[tokio::test]
+async fn a_query_over_an_l1_that_lacks_the_nodes_own_write_stays_out_of_l2() {
+    let world = World::redis().await;
+    let ((users, proxy), (other_users, b)) = (world.proxied_node().await, node(&world).await);
+    let a = world.values::<usize>().await.depends_on(&users).build().await.unwrap();
+    users.put(world.db.insert(User::new(1))).await.unwrap();
+    // The write's reply has 22 bytes, and 11 for each of the user's five keys.
+    let reply = proxy.hold_reply("$77\r\n");
+    let write = poll_once(users.put(world.db.bump(1))).await;
+    reply.reached().await;
+    other_users.invalidate_by_id(&9).await.unwrap();
+    eventually("A hears both writes", async || users.stats().invalidations_received() == 1).await;
+
+    let stale = users.peek_by_id(&1).unwrap().version as usize;
+    assert_eq!(*a.get_or_load("version", ready(Ok::<_, Refusal>(stale))).await.unwrap(), 1);
+    reply.release();
+    write.await.unwrap();
+    assert_eq!([seen(&a, "version").await, seen(&b, "version").await], [None; 2]);
 }
