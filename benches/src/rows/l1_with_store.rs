@@ -22,7 +22,9 @@ pub fn run() -> Vec<Line> {
     // After multi-tier-cache, which writes the same keys and so would invalidate these copies.
     let mut cache_aio = runtime.block_on(tiered::cache_aio(&url, USERS));
     let attached = runtime.block_on(ours::filled_node(&url, USERS));
-    let alone = runtime.block_on(ours::filled(USERS));
+    // Filled in the same way: where the entities lie in the heap shows in the time of a hit.
+    let alone = runtime.block_on(ours::empty(USERS, Default::default()));
+    runtime.block_on(ours::put_batches(&alone, USERS));
 
     let time_ours = |cache: &UserCache| {
         seconds_per_request(&runtime, async |at| {

@@ -40,13 +40,18 @@ pub async fn node(url: &str, capacity: u64) -> UserCache {
 
 /// A node that has written the users whose ids are below `count` to both tiers.
 pub async fn filled_node(url: &str, count: u64) -> UserCache {
-    const BATCH: u64 = 100;
     let cache = node(url, count).await;
+    put_batches(&cache, count).await;
+    cache
+}
+
+/// Like [`put_each`], with fewer round trips.
+pub async fn put_batches(cache: &UserCache, count: u64) {
+    const BATCH: u64 = 100;
     for first in (0..count).step_by(BATCH as usize) {
         cache.put_many((first..count.min(first + BATCH)).map(User::new)).await.expect("put");
     }
     assert_eq!(cache.stats().entries(), count);
-    cache
 }
 
 pub async fn store(url: &str) -> RedisStore {
