@@ -39,11 +39,10 @@ pub enum ErrorKind {
     Runtime,
 }
 
-/// An error from the cache. Its own text never holds a key, a value or a password.
-#[derive(Clone, Debug)]
+/// An error from the cache. It holds no key, value or password, unless the loader's own error does.
+#[derive(Clone)]
 pub struct Error(Arc<Details>);
 
-#[derive(Debug)]
 struct Details {
     kind: ErrorKind,
     message: String,
@@ -94,6 +93,15 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Error")
+            .field("kind", &self.0.kind)
+            .field("message", &self.0.message)
+            .finish()
     }
 }
 
