@@ -2,7 +2,7 @@
 
 use cache_tests::eventually;
 use cache_tests::servers::{Cluster, Redis};
-use futures_util::future::join_all;
+use futures_util::future::{join_all, select_all};
 use tokio::task::JoinHandle;
 
 use crate::support::*;
@@ -112,4 +112,28 @@ async fn the_lease_is_taken_in_the_round_trip_of_the_miss() {
     let calls = proxy.count_round_trips("EVAL");
     let _held = take_lease(&database, &node).await;
     assert_eq!((calls.get(), entity_keys(&redis).await.len()), (1, 2));
+}
+
+#[tokio::test]
+async fn on_a_cluster_a_leased_mapping_is_filled_only_after_its_entity() {
+    let (cluster, database) = (Cluster::builder().proxies().start().await, Database::default());
+    let node = database.node_with(&cluster.url(), |node| node.load_lease(NEVER)).await;
+    // Several rows, so that some mapping lives on another master than its entity.
+    for id in 1..=8 {
+        let gates: Vec<_> =
+            (0..3).map(|at| cluster.proxy(at).hold_request("\"version\"")).collect();
+        let reader = node.clone();
+        let read = tokio::spawn(async move { reader.get_by_email(&email(id)).await });
+        select_all(gates.iter().map(|gate| Box::pin(gate.reached()))).await;
+        for master in cluster.nodes() {
+            for key in master.command::<Vec<String>>(&["KEYS", &format!("*{}*", email(id))]).await {
+                assert!(
+                    master.command::<String>(&["GET", &key]).await.contains(":!"),
+                    "still leased"
+                );
+            }
+        }
+        drop(gates);
+        finishes(read).await.unwrap().unwrap();
+    }
 }

@@ -203,11 +203,18 @@ impl Fetch<'_> {
         let mut refused = 0;
         if let Some(remote) = tiers.remote.as_ref().filter(|_| self.ticket.shape.is_some()) {
             let entries = plan.entries();
-            for position in
-                tiers.fill_entries(remote, &entries, self.token, &self.ticket.shared).await
-            {
-                plan.refuse(position);
-                refused += usize::from(matches!(entries[position].action, Action::Put(_)));
+            // On a cluster, a node that waits for a mapping must not get it before its entity
+            // has reached another master, or it would load too.
+            let rows_first = remote.layout.partitions().len() > 1
+                && self.leases.iter().any(|key| !key.is_primary());
+            for first_pass in [true, false] {
+                let is_due = |key: &Key| first_pass == (key.is_primary() || !rows_first);
+                let fill =
+                    tiers.fill_entries(remote, &entries, is_due, self.token, &self.ticket.shared);
+                for position in fill.await {
+                    plan.refuse(position);
+                    refused += usize::from(matches!(entries[position].action, Action::Put(_)));
+                }
             }
         }
         self.leases.clear();

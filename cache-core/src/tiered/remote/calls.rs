@@ -151,17 +151,19 @@ impl Tiers {
         items
     }
 
-    /// The positions of the entries that the fence refused.
+    /// Fills the entries that are due, and returns the positions of those that the fence refused.
     pub(in crate::tiered) async fn fill_entries(
         &self,
         remote: &Remote,
         entries: &[Entry],
+        is_due: impl Fn(&Key) -> bool,
         token: LeaseToken,
         ticket: &SharedTicket,
     ) -> Vec<usize> {
         let mut refused = Vec::new();
         for wave in waves(entries.len(), |position| size(&entries[position])) {
-            let mut shares = remote.shares(wave.map(|position| (position, &entries[position].key)));
+            let keys = wave.map(|position| (position, &entries[position].key));
+            let mut shares = remote.shares(keys.filter(|(_, key)| is_due(key)));
             shares.retain(|share| ticket.at(share.partition).is_some());
             let request = |share: &Share| Request {
                 partition: share.partition,

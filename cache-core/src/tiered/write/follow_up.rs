@@ -41,7 +41,7 @@ impl Tiers {
         let (tiers, ticket) = (self.clone(), remote.lanes.lock().write_ticket());
         self.in_background(async move {
             if let Some(remote) = &tiers.remote {
-                tiers.fill_entries(remote, &entries, token, &ticket).await;
+                tiers.fill_entries(remote, &entries, |_| true, token, &ticket).await;
             }
             drop(permit);
         });
