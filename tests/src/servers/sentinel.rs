@@ -146,9 +146,13 @@ impl Sentinel {
     /// The old one may take writes for a moment more, until the sentinels demote it.
     pub async fn failover(&self) {
         let command = ["SENTINEL", "FAILOVER", Self::MASTER_NAME];
-        eventually("a sentinel starts the failover", async || {
+        // On a stalled machine a failover can time out or be undone, so it is asked for until it holds.
+        eventually("the failover holds", async || {
             let sentinel = self.running_sentinels().next().expect("a running sentinel");
-            sentinel.try_command::<()>(&command).await.is_ok()
+            if Self::names(sentinel, self.master()).await {
+                let _ = sentinel.try_command::<()>(&command).await;
+            }
+            self.replica().is_master().await && self.all_name(self.replica()).await
         })
         .await;
         self.wait_for_promotion().await;
@@ -233,11 +237,15 @@ impl Sentinel {
         self.master.fetch_xor(1, Ordering::SeqCst);
     }
 
+    async fn names(sentinel: &Redis, master: &Redis) -> bool {
+        let command = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", Self::MASTER_NAME];
+        let (_, port): (String, u16) = sentinel.command(&command).await;
+        port == master.port()
+    }
+
     async fn all_name(&self, master: &Redis) -> bool {
         for sentinel in self.running_sentinels() {
-            let command = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", Self::MASTER_NAME];
-            let (_, port): (String, u16) = sentinel.command(&command).await;
-            if port != master.port() {
+            if !Self::names(sentinel, master).await {
                 return false;
             }
         }
