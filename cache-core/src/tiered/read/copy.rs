@@ -6,7 +6,7 @@ use super::Answer;
 use super::fetch::Fetch;
 use crate::clock::{Life, Tick};
 use crate::key::Key;
-use crate::local::{Cached, Fill};
+use crate::local::{Cached, Fill, Hit};
 use crate::row::Row;
 use crate::store::{Item, Status};
 use crate::tiered::record::{self, Record};
@@ -162,13 +162,10 @@ impl Fetch<'_> {
         let (mut positions, mut wanted) = (Vec::new(), Vec::new());
         for (position, primary) in primaries.iter().enumerate() {
             let Some(primary) = primary else { continue };
-            let reads_l1 = self.flight.reads_l1 && !self.is_refresh;
-            match reads_l1
-                .then(|| self.tiers.local.get(primary, Tick::now()))
-                .flatten()
-                .map(|hit| (hit.cached, hit.expires))
-            {
-                Some((Cached::Row(entity), expires)) if entity.has_key(keys[position]) => {
+            match self.in_l1(primary, Tick::now()) {
+                Some(Hit { cached: Cached::Row(entity), expires, .. })
+                    if entity.has_key(keys[position]) =>
+                {
                     seen[position] = Seen::Row { entity, expires }
                 }
                 _ => {

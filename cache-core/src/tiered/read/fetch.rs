@@ -14,6 +14,8 @@ use crate::backoff::Backoff;
 use crate::clock::Tick;
 use crate::entity::IndexKind;
 use crate::key::Key;
+use crate::local::Hit;
+use crate::row::Row;
 use crate::store::{Action, Entry, Lease, LeaseToken, Recall, unique_id};
 use crate::tiered::plan::{Content, Plan};
 use crate::tiered::{Ticket, Tiers};
@@ -102,14 +104,17 @@ impl Fetch<'_> {
         let now = Tick::now();
         let mut is_open = |position: usize| {
             let key = &keys[position];
-            let hit =
-                (self.flight.reads_l1 && !self.is_refresh).then(|| self.tiers.local.get(key, now));
-            let Some(hit) = hit.flatten() else { return true };
+            let Some(hit) = self.in_l1(key, now) else { return true };
             self.tiers.counters.indexes[key.index()].l1_hits.add(1);
             landings[position] = Landing::of(Ok(hit.cached.into()));
             false
         };
         (0..keys.len()).filter(|&position| is_open(position)).collect()
+    }
+
+    /// What L1 holds, if this fetch may build on it. A refresh is there to replace it.
+    pub(super) fn in_l1(&self, key: &Key, now: Tick) -> Option<Hit<Row>> {
+        (self.flight.reads_l1 && !self.is_refresh).then(|| self.tiers.local.get(key, now))?
     }
 
     fn renew_ticket(&mut self) {

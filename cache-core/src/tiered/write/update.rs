@@ -49,9 +49,7 @@ impl Tiers {
             )),
         }
     }
-}
 
-impl Tiers {
     /// Waits until this node owes a partition nothing, or all of them, unless the store is away.
     pub(super) async fn await_clean(&self, partition: Option<Partition>) -> bool {
         let Some(remote) = &self.remote else { return true };
