@@ -3,6 +3,7 @@
 
 mod backoff;
 mod blocking;
+mod boxed;
 mod builder;
 mod cache;
 mod clock;
@@ -50,12 +51,11 @@ pub use value::{BlockingValueCache, BlockingValueWriter, ValueCache, ValueWriter
 /// What the derive's output calls. It is no part of the public API, and changes with any release.
 #[doc(hidden)]
 pub mod __private {
-
     pub use serde_json::from_str as from_json;
 
+    pub use crate::boxed::boxed;
     pub use crate::cache::generated::*;
     pub use crate::entity::{Entity, Index, IndexKind, KeyPart, KeyVisitor, Normalized, Query};
     pub use crate::key::{Key, KeySpace};
-
     pub use crate::tiered::{KeyedWrite, Loading, Source};
 }

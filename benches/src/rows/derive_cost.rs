@@ -6,10 +6,11 @@ use std::process::Command;
 use std::time::Instant;
 
 use crate::report::{Line, Target, Unit};
+use crate::sampling::medians;
 
 const CHECKED: usize = 50;
 const BUILT: usize = 10;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 7;
 
 const ENTITY: &str = "
 #[derive(serde::Serialize, serde::Deserialize, multi_index_cache::MultiIndexCache)]
@@ -55,19 +56,13 @@ pub fn run() -> Vec<Line> {
         "#[cache(index)]",
     ];
     let serde_only = ours.iter().fold(ENTITY.to_owned(), |text, part| text.replace(part, ""));
-    let programs = [
-        program("", 0, false),
-        program(&serde_only, CHECKED, false),
-        program(ENTITY, CHECKED, false),
-    ];
-    // The fastest round has the least noise from other work, and no dependency to build.
-    let mut seconds = [f64::MAX; 3];
-    for _ in 0..ROUNDS {
-        for (program, least) in programs.iter().zip(&mut seconds) {
-            *least = least.min(project.cargo("check", program));
-        }
-    }
-    let [empty, serde, both] = seconds.map(|total| total / CHECKED as f64);
+    let check = |entity: &str| {
+        let (project, program) = (&project, program(entity, CHECKED, false));
+        move || project.cargo("check", &program) / CHECKED as f64
+    };
+    // Medians, since the least time would favour the short checks: they can fall wholly in a quiet moment.
+    let [empty, serde, both] =
+        medians(ROUNDS, [&mut check(""), &mut check(&serde_only), &mut check(ENTITY)]);
 
     let [one, more] = [1, 1 + BUILT].map(|count| {
         project.cargo("build", &program(&[ENTITY, USE].concat(), count, true));

@@ -2,11 +2,11 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use futures_util::future::BoxFuture;
-
+use crate::boxed::{Boxed, boxed};
 use crate::entity::Entity;
 use crate::error::BoxError;
 use crate::key::Key;
@@ -20,32 +20,25 @@ thread_local! {
     static IS_DEFAULT_BATCH: Cell<bool> = const { Cell::new(false) };
 }
 
-/// The two methods of the loader `L` for one index, whose keys have the type `K`.
-pub struct IndexLoader<L, K> {
-    /// `by_*`.
-    pub one: for<'a> fn(&'a L, &'a K) -> Loading<'a>,
-    /// `many_by_*`.
-    pub many: for<'a> fn(&'a L, &'a [K]) -> Loading<'a>,
-    /// `Clone::clone` of a key.
-    pub copy: fn(&K) -> K,
+/// The key of a load that is for `by_*`.
+pub fn only_key<K: 'static>(keys: &[Key]) -> Option<&K> {
+    if let [key] = keys { key.value() } else { None }
 }
 
-impl<L: Sync, K: Send + Sync + 'static> IndexLoader<L, K> {
-    /// Calls the method that suits the number of keys.
-    pub fn load<'a>(self, loader: &'a L, keys: &'a [Key]) -> Loading<'a> {
-        if let [key] = keys
-            && let Some(key) = key.value()
-        {
-            return (self.one)(loader, key);
-        }
-        let owned = copies(keys, self.copy);
-        Box::pin(async move {
-            IS_DEFAULT_BATCH.set(false);
-            let batch = (self.many)(loader, &owned);
-            // In place of the default the cache calls `one`, so that each key finishes or fails on its own.
-            if IS_DEFAULT_BATCH.get() { Ok(None) } else { batch.await }
-        })
-    }
+/// Calls `many_by_*` of the loader `L` with copies of the keys, which have the type `K`.
+pub fn load_batch<'a, L: Sync, K: Send + Sync + 'static>(
+    loader: &'a L,
+    keys: &[Key],
+    copy: fn(&K) -> K,
+    many: for<'k> fn(&'k L, &'k [K]) -> Loading<'k>,
+) -> Loading<'a> {
+    let owned = copies(keys, copy);
+    boxed(async move {
+        IS_DEFAULT_BATCH.set(false);
+        let batch = many(loader, &owned);
+        // In place of the default the cache calls `by_*`, so that each key finishes or fails on its own.
+        if IS_DEFAULT_BATCH.get() { Ok(None) } else { batch.await }
+    })
 }
 
 fn copies<K: 'static>(keys: &[Key], copy: fn(&K) -> K) -> Vec<K> {
@@ -56,7 +49,7 @@ fn copies<K: 'static>(keys: &[Key], copy: fn(&K) -> K) -> Vec<K> {
 pub fn loading<'a, R: IntoIterator<Item: Entity>, X: Into<BoxError>>(
     load: impl Future<Output = Result<R, X>> + Send + 'a,
 ) -> Loading<'a> {
-    Box::pin(async move { erase(load.await) })
+    boxed(async move { erase(load.await) })
 }
 
 fn erase(
@@ -76,14 +69,14 @@ fn erase(
 
 /// The load of no keys.
 pub fn no_rows() -> Loading<'static> {
-    Box::pin(async { Ok(Some(Vec::new())) })
+    boxed(async { Ok(Some(Vec::new())) })
 }
 
 /// The default `many_by_*`. The cache never polls it, but the application may.
 pub fn default_batch<L: Sync + ?Sized, K: Sync, R: IntoIterator<Item: Send>, X>(
     loader: &L,
     keys: &[K],
-    one: for<'a> fn(&'a L, &'a K) -> BoxFuture<'a, Result<R, X>>,
+    one: for<'a> fn(&'a L, &'a K) -> Boxed<'a, Result<R, X>>,
 ) -> impl Future<Output = Result<Vec<R::Item>, X>> + Send {
     IS_DEFAULT_BATCH.set(true);
     async move {
@@ -97,7 +90,7 @@ pub fn default_batch<L: Sync + ?Sized, K: Sync, R: IntoIterator<Item: Send>, X>(
                         (*place, started) = (Some(one(loader, &keys[started])), started + 1);
                     }
                     let Some(call) = place else { break };
-                    let Poll::Ready(loaded) = call.as_mut().poll(context) else { break };
+                    let Poll::Ready(loaded) = Pin::new(call).poll(context) else { break };
                     (*place, finished) = (None, finished + 1);
                     for row in loaded? {
                         rows.push(row);

@@ -5,10 +5,10 @@ use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 
 use super::entity_codec::copy_row;
 use super::{ChangeSet, MultiIndexCache};
+use crate::boxed::{Boxed, boxed};
 use crate::entity::Query;
 use crate::error::Error;
 use crate::key::Key;
@@ -177,7 +177,7 @@ impl<E: MultiIndexCache> Writer<E> {
 }
 
 /// The future of a write by keys.
-pub type Written<'a> = BoxFuture<'a, Result<(), Error>>;
+pub type Written<'a> = Boxed<'a, Result<(), Error>>;
 
 /// `invalidate_by_*`, `refresh_by_*` and their kin.
 pub fn write_key<E: MultiIndexCache>(
@@ -185,7 +185,7 @@ pub fn write_key<E: MultiIndexCache>(
     query: impl Query<E>,
     write: KeyedWrite,
 ) -> Written<'_> {
-    Box::pin(write::write_keys(
+    boxed(write::write_keys(
         &writer.front,
         writer.source.clone(),
         vec![writer.front.key(&query)],
@@ -204,7 +204,7 @@ pub fn write_keys<'a, 'k, E: MultiIndexCache, T, Q: Query<E>>(
     for key in keys {
         owned.push(writer.front.key(&query(key)));
     }
-    Box::pin(write::write_keys(&writer.front, writer.source.clone(), owned, write))
+    boxed(write::write_keys(&writer.front, writer.source.clone(), owned, write))
 }
 
 /// `save_by_*`.

@@ -15,29 +15,38 @@ use crate::sync::interleave;
 ///
 /// Guards never leave this type, and no closure given to it may call into the same table:
 /// that is how a dashmap deadlocks.
+///
+/// It is compiled for each entity type, so it has loops where iterator adapters would bloat a debug build.
 pub(super) struct Table<T> {
     map: DashMap<KeyHash, Slot<T>, Prehashed>,
     used_shards: u64,
 }
 
+/// More shards than this measured slower: each is an allocation, and so a page, of its own.
+fn fewest_shards(capacity: usize) -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| available_parallelism().map_or(1, usize::from));
+    (capacity / 128).clamp(2, 4 * *CORES)
+}
+
+/// As many shards, from `fewest` to twice that, as need the least memory when the table is full.
+fn leanest_shards(capacity: usize, fewest: usize) -> usize {
+    // A shard doubles when it is seven eighths full. It must stay well below that even when
+    // chance gives it four standard deviations more than its share.
+    let buckets = |&shards: &usize| {
+        let share = capacity / shards;
+        let most = share.checked_add(4 * share.isqrt())?;
+        (most / 3).checked_mul(4)?.checked_next_power_of_two()?.checked_mul(shards)
+    };
+    (fewest..2 * fewest).min_by_key(buckets).unwrap_or(fewest)
+}
+
 impl<T: Send + 'static> Table<T> {
-    /// More shards than this measured slower: each is an allocation, and so a page, of its own.
     pub(super) fn for_capacity(capacity: usize) -> Self {
-        static CORES: LazyLock<usize> =
-            LazyLock::new(|| available_parallelism().map_or(1, usize::from));
-        Self::with_shards(capacity, (capacity / 128).clamp(2, 4 * *CORES))
+        Self::with_shards(leanest_shards(capacity, fewest_shards(capacity)))
     }
 
-    /// Takes as many shards, from `fewest` to twice that, as need the least memory when it is full.
-    fn with_shards(capacity: usize, fewest: usize) -> Self {
-        // A shard doubles when it is seven eighths full. It must stay well below that even when
-        // chance gives it four standard deviations more than its share.
-        let buckets = |&shards: &usize| {
-            let share = capacity / shards;
-            let most = share.checked_add(4 * share.isqrt())?;
-            (most / 3).checked_mul(4)?.checked_next_power_of_two()?.checked_mul(shards)
-        };
-        let shards = (fewest..2 * fewest).min_by_key(buckets).unwrap_or(fewest);
+    fn with_shards(shards: usize) -> Self {
         let map =
             DashMap::with_hasher_and_shard_amount(Prehashed::default(), shards.next_power_of_two());
         Self { map, used_shards: shards as u64 }
@@ -70,7 +79,9 @@ impl<T: Send + 'static> Table<T> {
         if shard.len() == shard.capacity() {
             let entries = mem::take(&mut *shard);
             shard.reserve(entries.len() + entries.len() / 16 + 1, hash_of);
-            entries.into_iter().for_each(|entry| _ = shard.insert(entry.0.0, entry, hash_of));
+            for entry in entries {
+                shard.insert(entry.0.0, entry, hash_of);
+            }
         }
         shard.insert(hash.0, (hash, SharedValue::new(slot)), hash_of);
         None
@@ -94,15 +105,22 @@ impl<T: Send + 'static> Table<T> {
     /// Visits every slot, and returns the hashes of those that `f` picks.
     pub(super) fn select(&self, mut f: impl FnMut(&Slot<T>) -> bool) -> Vec<KeyHash> {
         interleave();
-        let picked = self.map.iter().filter(|entry| f(entry.value()));
-        picked.map(|entry| *entry.key()).collect()
+        let mut picked = Vec::new();
+        for entry in &self.map {
+            if f(entry.value()) {
+                picked.push(*entry.key());
+            }
+        }
+        picked
     }
 
     /// Empties the table in a time that does not depend on its size. Dropping the result frees it.
     pub(super) fn detach(&self) -> Box<dyn Send> {
         interleave();
-        let shards = self.map.shards().iter();
-        let taken: Vec<_> = shards.map(|shard| mem::take(&mut *shard.write())).collect();
+        let mut taken = Vec::with_capacity(self.map.shards().len());
+        for shard in self.map.shards() {
+            taken.push(mem::take(&mut *shard.write()));
+        }
         Box::new(taken)
     }
 }
@@ -122,8 +140,10 @@ mod tests {
     #[test]
     fn under_churn_a_full_table_stays_more_than_half_full() {
         for (capacity, fewest_shards) in [(10_000, 8), (10_000, 32), (25_000, 128), (14_400, 8)] {
-            let (table, mut random) =
-                (Table::with_shards(capacity, fewest_shards), fastrand::Rng::with_seed(1));
+            let (table, mut random) = (
+                Table::with_shards(leanest_shards(capacity, fewest_shards)),
+                fastrand::Rng::with_seed(1),
+            );
             let mut held = VecDeque::new();
             for _ in 0..15 * capacity {
                 if held.len() == capacity {

@@ -18,6 +18,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::boxed::boxed;
 use crate::builder::Builder;
 use crate::error::{BoxError, Error, ErrorKind};
 use crate::key::Key;
@@ -148,7 +149,7 @@ fn loading<'f, V: Storable, X: Into<BoxError>>(
     load: impl Future<Output = Result<V, X>> + Send + 'f,
 ) -> Loading<'f> {
     let name = key.to_owned();
-    Box::pin(async move {
+    boxed(async move {
         Ok(Some(vec![Arc::new(Pair::new(name, load.await.map_err(Into::into)?)) as Row]))
     })
 }

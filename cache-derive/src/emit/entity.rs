@@ -23,9 +23,9 @@ pub(super) fn implementation(context: &Context<'_>) -> TokenStream {
     let parses = indexes.iter().map(|code| {
         let (position, key_type, pattern, query) =
             (code.position, code.key_type(), code.pattern(), code.query_of_stored());
-        code!(#position => {
-            let #pattern = &#private::from_json::<#key_type>(__json).ok()?;
-            __space.key::<Self, _>(&#query).ok()
+        code!(#position => match &#private::from_json::<#key_type>(__json) {
+            ::core::result::Result::Ok(#pattern) => __space.key::<Self, _>(&#query).ok(),
+            _ => ::core::option::Option::None,
         })
     });
     let flags = deleted.iter().map(|DeletedFlag { field, is_option }| {
@@ -34,9 +34,9 @@ pub(super) fn implementation(context: &Context<'_>) -> TokenStream {
     let typed = indexes.iter().map(|code| {
         let (position, key_type, pattern) = (code.position, code.key_type(), code.pattern());
         let (variant, copies) = (code.index.variant(), code.copies());
-        code!(#position => {
-            let #pattern = __key.value::<#key_type>()?;
-            ::core::option::Option::Some(#key_enum::#variant(#(#copies),*))
+        code!(#position => match __key.value::<#key_type>() {
+            ::core::option::Option::Some(#pattern) => ::core::option::Option::Some(#key_enum::#variant(#(#copies),*)),
+            _ => ::core::option::Option::None,
         })
     });
     let (stored, stored_items) = (stored::declaration(context), stored::items(context));

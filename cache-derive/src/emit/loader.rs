@@ -56,7 +56,7 @@ pub(super) fn declaration(context: &Context<'_>) -> TokenStream {
             #[doc = #batch_doc]
             #batch {
                 #private::default_batch(self, __keys, |__loader, #pattern| {
-                    ::std::boxed::Box::pin(Self::#method(__loader, #(#locals),*))
+                    #private::boxed(Self::#method(__loader, #(#locals),*))
                 })
             }
         }
@@ -94,14 +94,14 @@ pub(super) fn adapters(context: &Context<'_>) -> TokenStream {
         let (position, key_type, pattern, locals) =
             (code.position, code.key_type(), code.pattern(), &code.locals);
         let (method, batch_method, copy) =
-            (code.method("", ""), code.method("many_", ""), IndexCode::tuple(code.copies()));
+            (code.method("", ""), code.method("many_", ""), code.copy_function());
         code! {
-            #position => #private::IndexLoader::<__L, #key_type> {
-                one: |__loader, #pattern| #private::loading(__L::#method(__loader, #(#locals),*)),
-                many: |__loader, __keys| #private::loading(__L::#batch_method(__loader, __keys)),
-                copy: |#pattern| #copy,
-            }
-            .load(&self.0, __keys),
+            #position => match #private::only_key::<#key_type>(__keys) {
+                ::core::option::Option::Some(#pattern) => #private::loading(__L::#method(__loader, #(#locals),*)),
+                _ => #private::load_batch(__loader, __keys, #copy, |__loader, __keys| {
+                    #private::loading(__L::#batch_method(__loader, __keys))
+                }),
+            },
         }
     });
     code! {
@@ -116,7 +116,7 @@ pub(super) fn adapters(context: &Context<'_>) -> TokenStream {
 
         impl<__L: #loader> #private::Source for __Source<__L> {
             fn load<'a>(&'a self, __keys: &'a [#private::Key]) -> #private::Loading<'a> {
-                let [__first, ..] = __keys else { return #private::no_rows() };
+                let (Self(__loader), [__first, ..]) = (self, __keys) else { return #private::no_rows() };
                 match __first.index() {
                     #(#arms)*
                     _ => #private::no_rows(),

@@ -76,11 +76,11 @@ impl Keys {
 
 impl Writer<'_> {
     fn one_key(&self) -> Keys {
-        let (names, query) = (self.code.names(), &self.code.query);
+        let names = self.code.names();
         Keys {
             parameters: self.code.parameters(&names, self.form, &code!()),
             arguments: code!(#(#names),*),
-            queries: code!(#query::new(#(#names),*)),
+            queries: self.code.query_of(&names),
         }
     }
 

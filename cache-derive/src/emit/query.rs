@@ -80,6 +80,15 @@ impl<'a> IndexCode<'a> {
         Self::tuple(self.index.parts.iter().map(element))
     }
 
+    /// The query for these parts of a key, which it normalizes.
+    pub(super) fn query_of(&self, parts: &[impl ToTokens]) -> TokenStream {
+        let fields = self.index.parts.iter().zip(parts).map(|(part, value)| {
+            self.normalizer(part).map_or_else(|| code!(#value), |function| code!(#function(#value)))
+        });
+        let query = &self.query;
+        code!(#query(#(#fields),*))
+    }
+
     /// The query for [`Self::locals`] that are normalized already.
     pub(super) fn query_of_stored(&self) -> TokenStream {
         let query = &self.query;
@@ -98,6 +107,15 @@ impl<'a> IndexCode<'a> {
         self.each_part(|part, local| self.key_part(part, "copy", code!(#local)))
     }
 
+    /// A function that copies a key. It is a closure only where it must be, since those are slow to check.
+    pub(super) fn copy_function(&self) -> TokenStream {
+        if let [part] = self.index.parts.as_slice() {
+            return self.key_part_function(part, "copy");
+        }
+        let (pattern, copies) = (self.pattern(), self.copies());
+        code!(|#pattern| (#(#copies),*))
+    }
+
     pub(super) fn each_part(
         &self,
         code: impl Fn(&Part, &Ident) -> TokenStream,
@@ -105,16 +123,21 @@ impl<'a> IndexCode<'a> {
         self.index.parts.iter().zip(&self.locals).map(|(part, local)| code(part, local)).collect()
     }
 
-    /// A call of `KeyPart`. All of them point at the user's type, so the compiler reports a missing bound once.
+    /// A call of `KeyPart`.
     pub(super) fn key_part(
         &self,
         part: &Part,
         method: &str,
         arguments: TokenStream,
     ) -> TokenStream {
-        let (ty, runtime, method) = (&part.ty, &self.entity.runtime, format_ident!("{method}"));
-        let function = quote_spanned!(ty.span()=> <#ty as #runtime::__private::KeyPart>::#method);
+        let function = self.key_part_function(part, method);
         code!(#function(#arguments))
+    }
+
+    /// All of them point at the user's type, so the compiler reports a missing bound once.
+    fn key_part_function(&self, part: &Part, method: &str) -> TokenStream {
+        let (ty, runtime, method) = (&part.ty, &self.entity.runtime, format_ident!("{method}"));
+        quote_spanned!(ty.span()=> <#ty as #runtime::__private::KeyPart>::#method)
     }
 
     fn normalizer(&self, part: &Part) -> Option<Ident> {
@@ -155,13 +178,11 @@ impl<'a> IndexCode<'a> {
                 (None, lifetime, ty) => code!(&#lifetime #ty),
             }
         });
-        let normalized = self.each_part(|part, local| {
-            self.normalizer(part).map_or_else(|| code!(#local), |function| code!(#function(#local)))
-        });
-        let of_element = self.each_part(|part, local| match Form::Borrowed.slice(part) {
-            Some(slice) => code!(::core::convert::AsRef::<#slice>::as_ref(#local)),
-            None => code!(#local),
-        });
+        let of_element =
+            self.query_of(&self.each_part(|part, local| match Form::Borrowed.slice(part) {
+                Some(slice) => code!(::core::convert::AsRef::<#slice>::as_ref(#local)),
+                None => code!(#local),
+            }));
         let types: Vec<_> = self.index.parts.iter().map(borrowed).collect();
         let borrow = code! {
             let Self(#(#locals),*) = self;
@@ -193,17 +214,10 @@ impl<'a> IndexCode<'a> {
 
             struct #query<#(#lifetimes),*>(#(#fields),*);
 
-            impl<#(#lifetimes),*> #query<#(#lifetimes),*> {
-                #[inline]
-                fn new(#(#locals: &#lifetimes #types),*) -> Self {
-                    Self(#(#normalized),*)
-                }
-            }
-
             impl<'a> #query<#(#tied),*> {
                 #[inline]
                 fn of_element(#pattern: &'a #element) -> Self {
-                    Self::new(#(#of_element),*)
+                    #of_element
                 }
             }
 
@@ -261,8 +275,8 @@ impl<'a> IndexCode<'a> {
 
     /// Shows `__visitor` this index's keys of `self`.
     pub(super) fn visit(&self) -> TokenStream {
-        let Self { query, position, locals, .. } = self;
-        let mut body = code!(__visitor.visit(&#query::new(#(#locals),*)););
+        let (Self { position, locals, .. }, query) = (self, self.query_of(&self.locals));
+        let mut body = code!(__visitor.visit(&#query););
         for (part, local) in self.index.parts.iter().zip(locals).rev() {
             let name = &part.name;
             body = match &self.index.origin {

@@ -1,15 +1,15 @@
 //! Where rows come from, with the types erased.
 
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+use crate::boxed::{Boxed, boxed};
 use crate::error::BoxError;
 use crate::key::Key;
 use crate::row::Row;
 
 /// One call of a loader. `None` says that the index has no batch loader of its own, so the keys are
 /// to be asked for singly.
-pub type Loading<'a> = BoxFuture<'a, Result<Option<Vec<Row>>, BoxError>>;
+pub type Loading<'a> = Boxed<'a, Result<Option<Vec<Row>>, BoxError>>;
 
 /// A loader.
 pub trait Source: Send + Sync {
@@ -34,7 +34,7 @@ impl<'f> OneLoad<'f> {
 impl Source for OneLoad<'_> {
     fn load<'a>(&'a self, _: &'a [Key]) -> Loading<'a> {
         let load = self.0.lock().take();
-        load.unwrap_or_else(|| Box::pin(async { Err("the load was started twice".into()) }))
+        load.unwrap_or_else(|| boxed(async { Err("the load was started twice".into()) }))
     }
 
     fn runs_once(&self) -> bool {
