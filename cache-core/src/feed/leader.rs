@@ -231,9 +231,9 @@ impl Leader<'_> {
             let reloaded = followed::reload(&cache, &*source, rows, *patience).await;
             if reloaded.failed.len() < rows.len() {
                 self.retries.note_loaded();
-            } else if began.elapsed() >= *patience {
-                // So that a pool that hangs costs the patience once a round, and not for each write.
-                *patience /= 4;
+            } else {
+                // So that a pool that hangs or times out costs the patience once a round, and not for each write.
+                *patience = patience.saturating_sub(began.elapsed()).max(*patience / 4);
             }
             finish(&cache, reloaded.written).await;
             changes.rows.extend(reloaded.failed);

@@ -106,3 +106,24 @@ impl Inbox {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    // Nodes of two releases can share a leader, so these forms must not change.
+    #[test]
+    fn tokens_and_signals_keep_their_bytes() {
+        let token = Token::parse(b"00000000000000ff:12").unwrap();
+        assert_eq!(token.to_string(), "00000000000000ff:12");
+        let leader = serde_json::from_str("7").unwrap();
+        let offer = Offer { leader, fingerprint: serde_json::from_str("9").unwrap() };
+        for (signal, text) in [
+            (Signal::Token(token), r#"{"token":{"node":255,"serial":12}}"#),
+            (Signal::Offer(offer), r#"{"offer":{"leader":7,"fingerprint":9}}"#),
+            (Signal::Taken(leader), r#"{"taken":7}"#),
+        ] {
+            assert_eq!(serde_json::to_string(&signal).unwrap(), text);
+        }
+    }
+}

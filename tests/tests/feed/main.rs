@@ -5,6 +5,7 @@ mod changes;
 mod connections;
 mod example;
 mod fixture;
+mod format;
 mod handover;
 mod keys;
 mod outages;

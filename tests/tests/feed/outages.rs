@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use cache_tests::eventually;
 use cache_tests::proxy::Proxy;
 use multi_index_cache::{ErrorKind, PostgresFeedBuilder, ReadOptions, ValueCache};
+use sqlx::postgres::PgPoolOptions;
 
 use crate::fixture::*;
 
@@ -268,11 +269,21 @@ async fn a_leader_whose_loader_is_broken_gives_way() {
 
 #[tokio::test]
 async fn callers_who_sync_while_they_hold_the_whole_pool_get_their_answer() {
-    let world = World::memory().await;
+    // The pool's own time limit may be longer than the feed's patience, or just shorter.
+    tokio::join!(
+        sync_with_the_whole_pool_held(HOUR),
+        sync_with_the_whole_pool_held(Duration::from_millis(2800))
+    );
+}
+
+async fn sync_with_the_whole_pool_held(acquire_timeout: Duration) {
+    let mut world = World::memory().await;
+    let pool = PgPoolOptions::new().max_connections(2).acquire_timeout(acquire_timeout);
+    world.repo.pool = pool.connect_lazy(&world.postgres.url()).unwrap();
     let parts =
         world.parts(world.feed().max_lag(Duration::from_secs(12)), world.store().await).await;
     let mut others = Vec::new();
-    for namespace in ["a", "b", "c"] {
+    for namespace in ["a", "b", "c", "d"] {
         let other = UserCache::builder(world.repo.clone()).store(parts.store.as_ref().unwrap());
         others.push(
             other.namespace(namespace).follow(parts.feed.table("users")).build().await.unwrap(),

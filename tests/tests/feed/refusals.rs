@@ -8,6 +8,7 @@ use multi_index_cache::{
     Builder, Cache, Error, ErrorKind, FollowedTable, MemoryStore, MultiIndexCache, PostgresFeed,
 };
 use serde::{Deserialize, Serialize};
+use sqlx::AssertSqlSafe;
 
 #[derive(Serialize, Deserialize, MultiIndexCache)]
 struct Item {
@@ -52,6 +53,10 @@ fn says(outcome: Result<impl Sized, Error>, part: &str) -> String {
     error.to_string()
 }
 
+fn printed_sql(error: &str) -> &str {
+    error.split_once("Run:").unwrap().1
+}
+
 async fn set_up(postgres: &Postgres, sql: &str) {
     postgres.run(&format!("DROP PUBLICATION IF EXISTS cache, cache_feed; DROP SCHEMA public CASCADE; CREATE SCHEMA public; {sql}")).await;
 }
@@ -62,15 +67,19 @@ async fn the_printed_sql_mends_the_set_up_and_leaves_the_applications_writes_wor
     let partitioned = "CREATE TABLE items (id int8, other int8 PRIMARY KEY) PARTITION BY HASH (other);
                        CREATE TABLE part PARTITION OF items FOR VALUES WITH (MODULUS 1, REMAINDER 0)";
     let joined = "CREATE TABLE items (id int8 NOT NULL, other int8 PRIMARY KEY, spare int8)";
-    let cases: [(String, &[&str]); 14] = [
+    let cases: [(String, &[&str]); 15] = [
         (
             format!("{partitioned}; ALTER TABLE items REPLICA IDENTITY FULL"),
             &["Run: ALTER TABLE part REPLICA", "CREATE PUBLICATION"],
         ),
-        (format!("{joined}; {PUBLISH} (id, other)"), &["lists its columns"]),
+        (format!("{joined}; {PUBLISH} (id, other)"), &["lists its columns", "USING INDEX"]),
+        (
+            format!("{TABLE}; ALTER TABLE items REPLICA IDENTITY NOTHING; {PUBLISH} (id)"),
+            &["IDENTITY DEFAULT"],
+        ),
         (
             joined.replace("spare int8", "spare int8 GENERATED ALWAYS AS (id) STORED"),
-            &["generated column", "CREATE PUBLICATION"],
+            &["generated column", "USING INDEX", "CREATE PUBLICATION"],
         ),
         (TABLE.into(), &["CREATE PUBLICATION"]),
         (format!("{TABLE}; CREATE PUBLICATION cache"), &["ADD TABLE"]),
@@ -103,9 +112,7 @@ async fn the_printed_sql_mends_the_set_up_and_leaves_the_applications_writes_wor
         let (mut feed, mut _cache) = unstarted(&postgres.url()).await;
         for part in refusals {
             let error = says(feed.start().await, part);
-            for statement in error.split_once("Run:").unwrap().1.split_terminator(';') {
-                postgres.run(statement).await;
-            }
+            postgres.run(printed_sql(&error)).await;
             if error.contains(r#"`.publication("cache_feed")`"#) {
                 // The old one is not the feed's to mend, and one of them breaks every update.
                 postgres.run("DROP PUBLICATION cache").await;
@@ -122,6 +129,26 @@ async fn the_printed_sql_mends_the_set_up_and_leaves_the_applications_writes_wor
 }
 
 #[tokio::test]
+async fn an_index_whose_build_has_failed_is_not_made_the_identity() {
+    let postgres = Postgres::start().await;
+    let table = "CREATE TABLE items (id int8 NOT NULL, other int8 PRIMARY KEY, spare int8)";
+    set_up(&postgres, &format!("{table}; {PUBLISH} (id, other)")).await;
+    let (feed, _cache) = unstarted(&postgres.url()).await;
+    let (mut writer, mut builder) = (postgres.connect().await, postgres.connect().await);
+    sqlx::raw_sql("BEGIN; INSERT INTO items VALUES (1, 1)").execute(&mut writer).await.unwrap();
+    sqlx::raw_sql("SET lock_timeout = 1").execute(&mut builder).await.unwrap();
+    let build = says(feed.start().await, "CREATE UNIQUE INDEX");
+    sqlx::raw_sql(AssertSqlSafe(printed_sql(&build))).execute(&mut builder).await.unwrap_err();
+    drop(writer);
+
+    for part in ["DROP INDEX", "CREATE UNIQUE INDEX", "USING INDEX"] {
+        postgres.run(printed_sql(&says(feed.start().await, part))).await;
+        postgres.run("UPDATE items SET spare = 1").await;
+    }
+    feed.start().await.unwrap();
+}
+
+#[tokio::test]
 async fn a_table_that_cannot_be_followed_is_refused() {
     let postgres = Postgres::start().await;
     for (sql, part) in [
@@ -134,6 +161,15 @@ async fn a_table_that_cannot_be_followed_is_refused() {
         (
             "CREATE TABLE items (id int8 NOT NULL, a int8 PRIMARY KEY); CREATE PUBLICATION cache FOR TABLE items (a)",
             "Add the key columns to each such list",
+        ),
+        (
+            "CREATE TABLE items (id int8 PRIMARY KEY DEFERRABLE, b int8 GENERATED ALWAYS AS (id) STORED)",
+            "Replace its primary key",
+        ),
+        (
+            "CREATE TABLE items (id int8, b int8 GENERATED ALWAYS AS (id) STORED) PARTITION BY LIST (id);
+             CREATE TABLE part PARTITION OF items DEFAULT; ALTER TABLE items REPLICA IDENTITY FULL",
+            "ALTER TABLE part ADD PRIMARY KEY",
         ),
         ("CREATE VIEW items AS SELECT 1::int8 AS id", "for a view"),
         ("CREATE TABLE items (key int8 PRIMARY KEY)", "no column `id`"),

@@ -18,6 +18,12 @@ SELECT json_build_object(
     WHERE indrelid = c.oid AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1])
       AND indimmediate AND indisvalid
       AND (relreplident = 'd' AND indisprimary OR relreplident = 'i' AND indisreplident)),
+  'primary_key', (
+    SELECT CASE WHEN indimmediate THEN 'immediate' ELSE 'deferrable' END FROM pg_index
+    WHERE indrelid = c.oid AND indisprimary),
+  'unique_indexes', ARRAY(
+    SELECT json_build_object('name', i.relname, 'path', i.oid::regclass::text, 'is_valid', indisvalid)
+    FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE is_root AND indrelid = c.oid AND indisunique),
   'columns', ARRAY(
     SELECT json_build_object(
       'name', attname, 'type', atttypid::int8, 'type_name', atttypid::regtype::text,

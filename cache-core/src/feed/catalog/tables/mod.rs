@@ -1,5 +1,7 @@
 //! What the feed needs of a followed table.
 
+mod identity;
+
 use postgres_protocol::escape::escape_identifier;
 use serde::Deserialize;
 
@@ -7,6 +9,7 @@ use crate::error::Error;
 use crate::feed::Follower;
 use crate::feed::pgoutput::{TableOid, TypeOid};
 use crate::feed::table::Mapping;
+use identity::{Fault, PrimaryKey, UniqueIndex, has_all};
 
 const TABLE: char = 'r';
 const PARTITIONED_TABLE: char = 'p';
@@ -24,6 +27,8 @@ pub(super) struct Table {
     column_lists: Vec<Vec<String>>,
     /// The columns of the index that is its replica identity, if it has a usable one.
     identity: Vec<String>,
+    primary_key: Option<PrimaryKey>,
+    unique_indexes: Vec<UniqueIndex>,
     columns: Vec<Column>,
     published: Option<Published>,
 }
@@ -115,68 +120,10 @@ impl Tree {
             );
             return Err(refusal(self.name(), &why));
         }
-        let lacks_keys = |table: &&Table| {
-            let has = |key: &&str| table.identity.iter().any(|column| column == key);
-            !table.identity_is_full && (table.identity.is_empty() || !keys.iter().all(has))
-        };
-        let Some(first) = self.tables().find(lacks_keys) else { return Ok(()) };
-        let why = match first.identity.is_empty() {
-            true => {
-                "has no replica identity, such as a primary key that is not deferrable, so publishing it would make its updates and deletes fail"
-            }
-            false => {
-                "does not have the key columns in its replica identity, so a delete would not say which entity it concerns"
-            }
-        };
-        Err(refusal(&first.name, &format!("{why}. {}", self.identity_cure(&keys, lacks_keys))))
-    }
-
-    /// `REPLICA IDENTITY FULL` is the simplest, but in some tables it makes the updates fail.
-    fn identity_cure(&self, keys: &[&str], lacks_keys: impl Fn(&&Table) -> bool) -> String {
-        let (Self { root, .. }, name) = (self, self.name());
-        let mut columns: Vec<_> = root.identity.iter().map(String::as_str).collect();
-        columns.extend(keys.iter().filter(|key| !root.identity.iter().any(|own| own == *key)));
-        let list =
-            columns.iter().map(|column| escape_identifier(column)).collect::<Vec<_>>().join(", ");
-        let is_not_null = |key: &&str| {
-            root.columns.iter().any(|column| column.name == *key && column.is_not_null)
-        };
-
-        let obstacle = if self.tables().any(|table| !table.column_lists.is_empty()) {
-            "a publication lists its columns"
-        } else if root.columns.iter().any(|column| column.is_generated) {
-            "it has a generated column, which PostgreSQL 18 refuses there"
-        } else if self.is_partitioned() && root.identity.is_empty() && !root.identity_is_full {
-            "new partitions do not inherit that"
-        } else {
-            let alter =
-                |table: &Table| format!(" ALTER TABLE {} REPLICA IDENTITY FULL;", table.name);
-            let cures: String = self.tables().filter(lacks_keys).map(alter).collect();
-            let later =
-                if self.is_partitioned() { "Each new partition needs the same. " } else { "" };
-            return format!("{later}Run:{cures}");
-        };
-        let cure = if root.identity.is_empty() && !root.identity_is_full {
-            let list = if list.is_empty() { list } else { list + ", " };
-            format!(
-                "Give it a primary key that has the key columns, as in: ALTER TABLE {name} ADD PRIMARY KEY ({list}...);"
-            )
-        } else if self.is_partitioned() || !keys.iter().all(is_not_null) {
-            "No index can stand in for it here, so follow the table with `clears()`.".to_owned()
-        } else if !root
-            .column_lists
-            .iter()
-            .all(|list| keys.iter().all(|key| list.iter().any(|column| column == key)))
-        {
-            "Add the key columns to each such list first, or follow the table with `clears()`."
-                .to_owned()
-        } else {
-            let index = format!("replica_identity_{}", root.oid.0);
-            format!(
-                "Run: CREATE UNIQUE INDEX CONCURRENTLY {index} ON {name} ({list}); ALTER TABLE {name} REPLICA IDENTITY USING INDEX {index};"
-            )
-        };
-        format!("`REPLICA IDENTITY FULL` would make updates fail, since {obstacle}. {cure}")
+        match identity::fault(self, &keys) {
+            Some(Fault { table, why }) => Err(refusal(table, &why)),
+            None => Ok(()),
+        }
     }
 
     /// From PostgreSQL 18 on, updates fail if the replica identity has a generated column that is not published.
@@ -234,10 +181,7 @@ impl Tree {
                 ),
             ));
         };
-        let has_keys = |columns: &Vec<String>| {
-            keys.iter().all(|key| columns.iter().any(|column| column == key))
-        };
-        Ok(rowfilter.is_none() && attnames.as_ref().is_none_or(has_keys))
+        Ok(rowfilter.is_none() && attnames.as_ref().is_none_or(|columns| has_all(columns, keys)))
     }
 }
 
@@ -277,7 +221,7 @@ mod tests {
             (true, json!([]), json!({ "attnames": ["id", "sum"] }), true),
         ] {
             let table = json!({
-                "oid": 1, "name": "t", "kind": "r", "is_partition": false, "is_logged": true, "column_lists": [],
+                "oid": 1, "name": "t", "kind": "r", "is_partition": false, "is_logged": true, "column_lists": [], "unique_indexes": [],
                 "identity_is_full": is_full, "identity": identity, "published": published,
                 "columns": [column("id", false), column("sum", true)],
             });
