@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::Settings;
 use super::events::Listeners;
-use crate::clock::{Life, Tick};
+use crate::clock::{AtomicTick, Life, Tick};
 use crate::drop_later::drop_later;
 use crate::entity::IndexKind;
 use crate::few::Few;
@@ -26,16 +26,25 @@ const LAG_BUCKETS: usize = 16_384;
 
 /// L1 answers until the earlier of these.
 struct Trust {
-    bus: Tick,
+    /// Its lock also orders the extensions, so that each sees the other's end.
+    bus: Mutex<Tick>,
     /// It never ends for a cache that follows no feed.
-    feed: Tick,
+    feed: AtomicTick,
     /// With `serve_through_outage`, the feed's proof only matters to `health`.
     needs_feed: bool,
 }
 
 impl Trust {
+    fn new(settings: &Settings) -> Self {
+        let feed = AtomicTick::default();
+        if !settings.is_followed {
+            feed.raise(Tick::NEVER);
+        }
+        Self { bus: Mutex::default(), feed, needs_feed: !settings.serve_through_outage }
+    }
+
     fn feed_allows_until(&self) -> Tick {
-        if self.needs_feed { self.feed } else { Tick::NEVER }
+        if self.needs_feed { self.feed.get() } else { Tick::NEVER }
     }
 }
 
@@ -44,7 +53,7 @@ pub(super) struct L1 {
     space: KeySpace,
     counters: Arc<Counters>,
     listeners: Listeners,
-    trust: Mutex<Trust>,
+    trust: Trust,
     source_lag: Duration,
     /// Until when the source may lack the last write to a key. It needs no copy in L2: a node
     /// with a lag fills only keys whose every write it has heard of.
@@ -65,12 +74,6 @@ impl L1 {
         upstreams: Vec<Arc<L1>>,
         background: Handle,
     ) -> Arc<Self> {
-        let feed = if settings.is_followed { Tick::default() } else { Tick::NEVER };
-        let trust = Mutex::new(Trust {
-            bus: Tick::default(),
-            feed,
-            needs_feed: !settings.serve_through_outage,
-        });
         let source_lag = settings.source_lag;
         // A new node has heard of no earlier write, so any key may just have been written.
         let lags_until =
@@ -81,7 +84,7 @@ impl L1 {
             space,
             counters,
             listeners,
-            trust,
+            trust: Trust::new(settings),
             source_lag,
             lags_until,
             upstreams,
@@ -119,26 +122,24 @@ impl L1 {
     }
 
     pub(super) fn trust_until(&self, end: Tick) {
-        self.extend_trust(|trust| trust.bus = trust.bus.max(end));
+        let mut bus = self.trust.bus.lock();
+        *bus = end.max(*bus);
+        self.tier.trusted_until().raise(self.trust.feed_allows_until().min(*bus));
     }
 
     #[cfg(feature = "postgres")]
     pub(super) fn trust_feed_until(&self, end: Tick) {
-        self.extend_trust(|trust| trust.feed = trust.feed.max(end));
-    }
-
-    fn extend_trust(&self, extend: impl FnOnce(&mut Trust)) {
-        let mut trust = self.trust.lock();
-        extend(&mut trust);
-        self.tier.trusted_until().raise(trust.bus.min(trust.feed_allows_until()));
+        let bus = self.trust.bus.lock();
+        self.trust.feed.raise(end);
+        self.tier.trusted_until().raise(self.trust.feed_allows_until().min(*bus));
     }
 
     pub(super) fn trusts_feed(&self) -> bool {
-        Tick::now() < self.trust.lock().feed_allows_until()
+        Tick::now() < self.trust.feed_allows_until()
     }
 
     pub(super) fn has_feed_proof(&self) -> bool {
-        Tick::now() < self.trust.lock().feed
+        Tick::now() < self.trust.feed.get()
     }
 
     /// The primary keys of the entities that L1 holds under a unique key, or in a list.
