@@ -45,6 +45,10 @@ impl dyn AnyRow {
         self.deadline().map_or(Life::Forever, Life::until)
     }
 
+    pub(crate) fn has_ended(&self) -> bool {
+        has_ended(self.deadline())
+    }
+
     /// The hash of its primary key, which need not be copied for it.
     pub(crate) fn primary_hash(&self, space: &KeySpace) -> KeyHash {
         let mut primary = KeyHash(0);

@@ -139,7 +139,7 @@ impl Local {
     pub(crate) fn get_live(&self, probe: Probe<'_>, now: Tick) -> Option<Hit> {
         let (tables, ageing) = (&self.tables, &self.tables.ageing);
         let (record, state) = tables.find(probe, &|state| state.with_uses(state.uses() + 1))?;
-        let has_ended = matches!(&record, Record::Row(row) if has_ended(row.deadline()));
+        let has_ended = matches!(&record, Record::Row(row) if row.has_ended());
         if has_ended || !ageing.is_live(state, now) {
             return None;
         }

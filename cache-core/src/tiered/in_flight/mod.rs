@@ -228,7 +228,7 @@ impl Caller {
         let is_current = |answer: &Answer| {
             let rows: Few<_> = answer.rows().iter().map(|row| row.primary_hash(space)).collect();
             (key.is_primary() || l1.unchanged_since(start.ticket, key, &rows))
-                && !answer.rows().iter().any(|row| row.life_left().is_over())
+                && !answer.rows().iter().any(|row| row.has_ended())
         };
         match outcome {
             Outcome::Answered { answer, refused }

@@ -147,7 +147,7 @@ impl Read<'_> {
             let rows = members.iter().flat_map(Answer::rows).filter(|row| row.has_key(key));
             *answer = Answer::Rows(rows.cloned().collect());
             let is_whole = answer.rows().len() == members.len()
-                && !answer.rows().iter().any(|row| row.life_left().is_over());
+                && !answer.rows().iter().any(|row| row.has_ended());
             if !is_whole && !self.tiers.space.indexes[key.index()].lagging {
                 incomplete.push(position);
             }

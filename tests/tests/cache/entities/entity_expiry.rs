@@ -1,11 +1,13 @@
 //! Expiry that the entity names, and expiry on writes.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use cache_tests::eventually;
 use multi_index_cache::{Builder, Cache, MultiIndexCache, ReadOptions};
 use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
 
 use crate::fixture::*;
 
@@ -219,4 +221,37 @@ async fn a_hit_goes_by_the_wall_clock() {
     assert_eq!(held().await, [true; 3]);
     IS_LATE.store(true, SeqCst);
     assert_eq!(held().await, [false; 3]);
+}
+
+/// Its first load waits at a gate, and gives a session that has ended meanwhile. Later ones find none.
+struct EndsDuringLoad(Mutex<Option<oneshot::Receiver<()>>>);
+
+impl SessionLoader for EndsDuringLoad {
+    type Error = Refusal;
+
+    async fn by_id(&self, &id: &u64) -> Result<Option<Session>, Refusal> {
+        let Some(gate) = self.0.lock().unwrap().take() else { return Ok(None) };
+        gate.await.unwrap();
+        Ok(Some(Session { id, token: id, user: 1, ends: Some(UNIX_EPOCH) }))
+    }
+
+    async fn by_token(&self, token: &u64) -> Result<Option<Session>, Refusal> {
+        self.by_id(token).await
+    }
+
+    async fn by_user(&self, _: &u64) -> Result<Vec<Session>, Refusal> {
+        Ok(Vec::new())
+    }
+}
+
+#[tokio::test]
+async fn a_later_caller_takes_no_ended_row_from_a_load_under_way() {
+    let (release, gate) = oneshot::channel();
+    let source = Arc::new(EndsDuringLoad(Mutex::new(Some(gate))));
+    let node = SessionCache::builder(source.clone()).build().await.unwrap();
+    let first = poll_once(node.get_by_id(&1)).await;
+    eventually("the load has begun", async || source.0.lock().unwrap().is_none()).await;
+    let later = poll_once(node.get_by_id(&1)).await;
+    release.send(()).unwrap();
+    assert!(first.await.unwrap().is_some() && later.await.unwrap().is_none());
 }
