@@ -27,6 +27,7 @@ mod tasks;
 #[cfg(test)]
 mod test_entity;
 mod tiered;
+mod timer;
 mod value;
 
 pub use builder::{Builder, Eviction};

@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 use tokio::task::yield_now;
-use tokio::time::{sleep, timeout};
 
 use crate::error::{Error, ErrorKind};
+use crate::timer::{sleep, timeout};
 
 /// A wait is split into this many sleeps. A reply needs about three turns of the runtime to get
 /// from the socket to its caller, so a runtime that is far behind still sees it in time.
@@ -79,7 +79,7 @@ pub(crate) async fn let_others_join() {
 pub(crate) async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
     let mut work = pin!(work);
     for _ in 0..SLEEPS {
-        if let Ok(output) = timeout(limit / SLEEPS, &mut work).await {
+        if let Some(output) = timeout(limit / SLEEPS, &mut work).await {
             return Some(output);
         }
     }

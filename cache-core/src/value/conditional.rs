@@ -12,6 +12,7 @@ use crate::key::Key;
 use crate::store::{Arithmetic, Expected, Status, Update};
 use crate::tiered::write::Decision;
 use crate::tiered::{Expiry, Front};
+use crate::timer::{sleep, timeout};
 
 /// How long a read-modify-write starts over before it gives up.
 const CONTENTION_LIMIT: Duration = Duration::from_secs(10);
@@ -112,7 +113,7 @@ impl<V: Storable> Conditional<'_, V> {
         let modify = async move {
             // The turn only saves work, so one whose holder is on a stopped runtime is not waited out.
             let turn = turns[key.local_hash().0 as usize % turns.len()].lock();
-            let _turn = tokio::time::timeout(CONTENTION_LIMIT, turn).await;
+            let _turn = timeout(CONTENTION_LIMIT, turn).await;
             let (started, mut backoff) = (Instant::now(), Backoff::for_contention());
             while started.elapsed() < CONTENTION_LIMIT {
                 let decision = Decision::begin(&tiers, &key, expiry).await?;
@@ -143,7 +144,7 @@ impl<V: Storable> Conditional<'_, V> {
                 if decision.update(update).await?.status == Status::Done {
                     return Ok(result);
                 }
-                tokio::time::sleep(backoff.next()).await;
+                sleep(backoff.next()).await;
             }
             Err(Error::new(ErrorKind::Contended, "other writers kept changing the value first"))
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use redis::{RedisError, Value};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::batch::{Job, Outcome, TransactionError};
 use super::commands::{CommandConnection, Unanswered};
@@ -19,6 +19,7 @@ use super::server::Server;
 use crate::error::{Error, ErrorKind};
 use crate::few::Few;
 use crate::store::{Fencing, Op, Recall, Reply, Request};
+use crate::timer::sleep;
 
 const MIGRATION_PAUSE: Duration = Duration::from_millis(20);
 

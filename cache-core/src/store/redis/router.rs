@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::address::{Deployment, Url};
@@ -21,6 +21,7 @@ use super::topology::{Discovery, Owners};
 use super::transactions::Transactions;
 use crate::error::Error;
 use crate::store::{Layout, Partition};
+use crate::timer::{sleep, timeout, timeout_at};
 
 /// A deposed master answers as before until a sentinel reaches it, so the sentinels are polled.
 const SENTINEL_POLL: Duration = Duration::from_secs(1);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, SetOnce};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use super::{Mode, Table};
 use crate::clock::Tick;
@@ -17,6 +17,7 @@ use crate::local::LocalTicket;
 use crate::runtime::stands_still;
 use crate::tiered::loader::Failure;
 use crate::tiered::read::Answer;
+use crate::timer::sleep_until;
 
 /// A load on another runtime is given up when that has run no task for this long.
 const RUNTIME_PATIENCE: Duration = Duration::from_secs(1);

@@ -6,12 +6,11 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
-use tokio::time::sleep;
 
 use crate::clock::Tick;
 use crate::store::{Partition, Position};
 use crate::tiered::bus::Bus;
+use crate::timer::sleep;
 
 /// How long a write's message may come after its reply before further writes wait for it.
 const LAG: Duration = Duration::from_millis(25);
@@ -50,8 +49,7 @@ impl Pace {
     }
 
     pub(super) async fn wait(&self, bus: &Bus) {
-        // Without a runtime there are no timers.
-        while self.is_catching_up(bus) && Handle::try_current().is_ok() {
+        while self.is_catching_up(bus) {
             Box::pin(sleep(PAUSE)).await;
         }
     }

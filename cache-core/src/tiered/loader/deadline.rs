@@ -4,12 +4,12 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use tokio::runtime::Handle;
-use tokio::time::{self, timeout_at};
+use tokio::time;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::{Error, ErrorKind};
 use crate::tasks::Tasks;
+use crate::timer::timeout_at;
 
 /// Half-way through, it also tries whether the runtime has a blocking thread to spare. Blocking
 /// callers may hold them all while they wait for a loader that needs one, and only the error can say so.
@@ -18,14 +18,14 @@ pub(super) async fn within<T>(
     limit: Duration,
     call: impl Future<Output = T>,
 ) -> Result<T, Error> {
-    let (mut call, start) = (pin!(call), in_runtime(tasks, time::Instant::now));
-    if let Ok(output) = in_runtime(tasks, || timeout_at(start + limit / 2, &mut call)).await {
+    let (mut call, start) = (pin!(call), time::Instant::now());
+    if let Some(output) = timeout_at(start + limit / 2, &mut call).await {
         return Ok(output);
     }
     let asked = Instant::now();
     let probe =
         AbortOnDropHandle::new(tasks.callers_runtime().spawn_blocking(move || asked.elapsed()));
-    if let Ok(output) = in_runtime(tasks, || timeout_at(start + limit, &mut call)).await {
+    if let Some(output) = timeout_at(start + limit, &mut call).await {
         return Ok(output);
     }
     let mut message = format!("the loader timed out: it ran past `load_timeout` ({limit:?})");
@@ -36,11 +36,4 @@ pub(super) async fn within<T>(
                     their number below the runtime's `max_blocking_threads`";
     }
     Err(Error::new(ErrorKind::LoadTimeout, message))
-}
-
-/// A load in its caller's task may be outside any runtime, where a timer cannot be made.
-fn in_runtime<T>(tasks: &Tasks, make: impl FnOnce() -> T) -> T {
-    let home = Handle::try_current().is_err().then(|| tasks.callers_runtime());
-    let _context = home.as_ref().map(Handle::enter);
-    make()
 }

@@ -1,12 +1,11 @@
 //! Serves an expired entry while the loader fails or is slow.
 
-use tokio::time::timeout_at;
-
 use super::{Answer, Read};
 use crate::clock::Tick;
 use crate::key::Key;
 use crate::record::Record;
 use crate::tiered::in_flight::{Outcome, Waiter};
+use crate::timer::timeout_at;
 
 impl Read<'_> {
     /// The load's outcome, or else the expired entry if the fail-safe has run out of patience.
@@ -21,8 +20,8 @@ impl Read<'_> {
             match Box::pin(timeout_at(waiter.started() + fail_safe.patience, waiter.outcome()))
                 .await
             {
-                Ok(outcome) => return Ok(outcome),
-                Err(_) => {
+                Some(outcome) => return Ok(outcome),
+                None => {
                     if let Some(expired) = self.serve_expired(key) {
                         waiter.detach();
                         return Err(expired);
@@ -38,7 +37,7 @@ impl Read<'_> {
         let (l1, now) = (&self.tiers.l1, Tick::now());
         let may_serve = self.tiers.settings.fail_safe.is_some() && l1.is_trusted(now);
         may_serve.then(|| l1.tier().get_expired(key, now))?.filter(|record| match record {
-            Record::Row(row) => !row.life_left().is_over(),
+            Record::Row(row) => !row.has_ended(),
             // Its members may need the loader, which a caller with a future of its own must not wait for.
             _ => self.reading.own_load.is_none(),
         })

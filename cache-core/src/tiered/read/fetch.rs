@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use futures_util::StreamExt;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::Answer;
@@ -28,6 +28,7 @@ use crate::tiered::l2::Found;
 use crate::tiered::loader::{CallContext, KeyResult, Loader, LoaderCall, OwnReads};
 use crate::tiered::plan::Plan;
 use crate::tiered::{Source, Tiers};
+use crate::timer::sleep;
 
 pub(super) struct Fetch {
     pub(super) tiers: Arc<Tiers>,

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use super::gather::Shown;
 use super::{Answer, Read};
@@ -16,6 +16,7 @@ use crate::error::Error;
 use crate::key::Key;
 use crate::tiered::Settings;
 use crate::tiered::in_flight::{Caller, Mode, Waiter};
+use crate::timer::sleep_until;
 
 /// Reads with different expiries cannot share one. Beyond this many, callers load by themselves.
 const OPEN_WINDOWS: usize = 64;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::{Batch, Fallback, Ticket};
 use crate::backoff::Backoff;
@@ -15,6 +15,7 @@ use crate::tasks::RunToEnd;
 use crate::tiered::admission::RowOrigin;
 use crate::tiered::loader::{CallContext, Loader, LoaderCall, OwnReads};
 use crate::tiered::{ChangeKind, Source, Tiers};
+use crate::timer::sleep;
 
 /// The keys that may wait for the source's lag to pass. Beyond that, their writers wait for room.
 const LAG_REPEAT_KEYS: u32 = 100_000;

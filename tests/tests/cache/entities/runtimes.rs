@@ -199,10 +199,12 @@ async fn a_write_whose_runtime_ends_still_invalidates(world: &World) {
         world.db.insert(User::new(id));
         for node in [&a, &b] {
             node.get_by_id(&id).await.unwrap();
+            assert!(node.get_by_team_id(&(100 + id)).await.unwrap().is_empty());
         }
+        world.db.update(id, |user| user.team_id = 100 + id);
         let (writer, db) = (a.clone(), world.db.clone());
         let (gate, runtime) = elsewhere(async move || {
-            let mut gate = db.hold_load_of(db.bump(id).id);
+            let mut gate = db.hold_load_of(id);
             tokio::spawn(async move {
                 let write = async move { db.by_id(&id).await.map(Option::unwrap) };
                 match call {
@@ -215,11 +217,19 @@ async fn a_write_whose_runtime_ends_still_invalidates(world: &World) {
             gate
         })
         .await;
-        drop((runtime, gate));
+        let polls = world.db.held_polls();
+        drop(runtime);
+        eventually("the call has moved, and still waits", async || world.db.held_polls() > polls)
+            .await;
+        gate.release();
         finishes(a.drain()).await.unwrap();
         b.sync().await.unwrap();
-        if [version(a.get_by_id(&id).await), version(b.get_by_id(&id).await)] != [Some(2); 2] {
-            stale.push(call);
+        for node in [&a, &b] {
+            // Only a call that ran to its end has learnt the row's new team.
+            let team = ids(node.get_by_team_id(&(100 + id)).await);
+            if team != [id] || version(node.get_by_id(&id).await) != Some(2) {
+                stale.push(call);
+            }
         }
     }
     assert!(stale.is_empty(), "{stale:?}");
