@@ -114,6 +114,16 @@ async fn hidden_failovers_and_dropped_messages_on_a_service() {
     judge(totals);
 }
 
+/// The clock is not paused, since Redis keeps its own time.
+#[cfg(feature = "test-clock")]
+#[tokio::test]
+async fn the_features_that_go_by_time_on_the_test_clock() {
+    use Feature::*;
+    let mix = Mix::of([SourceLag, RefreshAhead, FailSafe, PerCallExpiry, EntityExpiry, Leases, GatherLoads]);
+    let plan = Plan { seed: first_seed(SINGLE_SEEDS.start), mix, paces: &[20, 60] };
+    judge(Run::check(&Deployment::single().await, &plan).await);
+}
+
 /// A followed cache refuses `source_lag`.
 fn followed_plan(seed: u64) -> Plan {
     let plan = plan(seed, &[200]);
