@@ -153,7 +153,13 @@ async fn a_table_that_cannot_be_followed_is_refused() {
     let postgres = Postgres::start().await;
     for (sql, part) in [
         ("", "does not exist"),
-        ("CREATE TABLE items (id int8) PARTITION BY HASH (id)", r#"ADD PRIMARY KEY ("id", ...)"#),
+        ("CREATE TABLE items (id int8 NOT NULL) PARTITION BY HASH (id)", r#"ADD PRIMARY KEY ("id", ...)"#),
+        ("CREATE TABLE items (id int8) PARTITION BY HASH (id)", "may be null"),
+        (
+            "CREATE TABLE items (id int8 NOT NULL) PARTITION BY LIST (id);
+             CREATE TABLE part PARTITION OF items DEFAULT; ALTER TABLE ONLY items ADD PRIMARY KEY (id)",
+            "ATTACH PARTITION",
+        ),
         (
             "CREATE TABLE items (id int8, a int8 PRIMARY KEY, b int8 GENERATED ALWAYS AS (a) STORED)",
             "`clears()`",
@@ -164,10 +170,10 @@ async fn a_table_that_cannot_be_followed_is_refused() {
         ),
         (
             "CREATE TABLE items (id int8 PRIMARY KEY DEFERRABLE, b int8 GENERATED ALWAYS AS (id) STORED)",
-            "Replace its primary key",
+            "needs a primary key that is not deferrable",
         ),
         (
-            "CREATE TABLE items (id int8, b int8 GENERATED ALWAYS AS (id) STORED) PARTITION BY LIST (id);
+            "CREATE TABLE items (id int8 NOT NULL, b int8 GENERATED ALWAYS AS (id) STORED) PARTITION BY LIST (id);
              CREATE TABLE part PARTITION OF items DEFAULT; ALTER TABLE items REPLICA IDENTITY FULL",
             "ALTER TABLE part ADD PRIMARY KEY",
         ),

@@ -17,10 +17,11 @@ SELECT json_build_object(
     SELECT attname FROM pg_index JOIN pg_attribute ON attrelid = indrelid
     WHERE indrelid = c.oid AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1])
       AND indimmediate AND indisvalid
-      AND (relreplident = 'd' AND indisprimary OR relreplident = 'i' AND indisreplident)),
+      AND (relreplident = 'd' AND indisprimary OR relreplident = 'i' AND indisreplident)
+    ORDER BY attnum),
   'primary_key', (
-    SELECT CASE WHEN indimmediate THEN 'immediate' ELSE 'deferrable' END FROM pg_index
-    WHERE indrelid = c.oid AND indisprimary),
+    SELECT CASE WHEN NOT indimmediate THEN 'deferrable' WHEN indisvalid THEN 'usable' ELSE 'invalid' END
+    FROM pg_index WHERE indrelid = c.oid AND indisprimary),
   'unique_indexes', ARRAY(
     SELECT json_build_object('name', i.relname, 'path', i.oid::regclass::text, 'is_valid', indisvalid)
     FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE is_root AND indrelid = c.oid AND indisunique),

@@ -9,7 +9,9 @@ use super::{Table, Tree};
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum PrimaryKey {
-    Immediate,
+    Usable,
+    /// It was added to a partitioned table alone.
+    Invalid,
     /// It cannot be a replica identity.
     Deferrable,
 }
@@ -84,7 +86,7 @@ fn cure_by_key(tree: &Tree, keys: &[&str]) -> String {
         |key: &&str| root.columns.iter().any(|column| column.name == *key && column.is_not_null);
     // Without any identity, not even `clears()` can follow it.
     if let Some(table) = tree.tables().find(|table| !table.has_identity()) {
-        cure_by_primary_key(table, keys)
+        cure_by_primary_key(table, keys.iter().all(is_not_null).then_some(keys))
     } else if tree.is_partitioned() || !keys.iter().all(is_not_null) {
         "No index can stand in for it here, so follow the table with `clears()`.".to_owned()
     } else if !root.column_lists.iter().all(|list| has_all(list, keys)) {
@@ -95,18 +97,24 @@ fn cure_by_key(tree: &Tree, keys: &[&str]) -> String {
     }
 }
 
-fn cure_by_primary_key(table: &Table, keys: &[&str]) -> String {
+/// `keys` is `None` if one may be null, which a primary key would forbid.
+fn cure_by_primary_key(table: &Table, keys: Option<&[&str]>) -> String {
     let lists = match table.column_lists.is_empty() {
         true => "",
         false => "Each such list must have all columns of the primary key. ",
     };
-    let cure = match table.primary_key {
-        Some(PrimaryKey::Immediate) => set_identity([table], "DEFAULT"),
-        Some(PrimaryKey::Deferrable) => {
-            "Replace its primary key with one that is not deferrable, and that has the key columns."
-                .to_owned()
+    let cure = match (&table.primary_key, keys) {
+        (Some(PrimaryKey::Usable), _) => set_identity([table], "DEFAULT"),
+        (Some(PrimaryKey::Invalid), _) => {
+            "Its primary key is not valid until each partition's index is attached to it, with ALTER INDEX ... ATTACH PARTITION.".to_owned()
         }
-        None => format!(
+        (Some(PrimaryKey::Deferrable), _) => {
+            "It needs a primary key that is not deferrable. If the application defers the present one, keep that as a UNIQUE ... DEFERRABLE constraint, and use other columns.".to_owned()
+        }
+        (None, None) => {
+            "A key column may be null, so give it a primary key on other columns, and follow the table with `clears()`.".to_owned()
+        }
+        (None, Some(keys)) => format!(
             "Give it a primary key that has the key columns, which blocks its writes while the index is built, as in: ALTER TABLE {} ADD PRIMARY KEY ({}...);",
             table.name,
             keys.iter().map(|key| escape_identifier(key) + ", ").collect::<String>()
