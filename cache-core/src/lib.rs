@@ -8,6 +8,7 @@ mod builder;
 mod cache;
 mod clock;
 mod codec;
+mod concurrent;
 mod drop_later;
 mod entity;
 mod error;

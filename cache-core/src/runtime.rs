@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::runtime::{Builder, Handle, RuntimeFlavor};
+use tokio::runtime::{Builder, Handle, Id, RuntimeFlavor};
 use tokio::sync::oneshot;
 use tokio::task::yield_now;
 
@@ -22,6 +22,10 @@ const SLEEPS: u32 = 8;
 pub(crate) fn current() -> Result<Handle, Error> {
     Handle::try_current()
         .map_err(|_| Error::new(ErrorKind::Runtime, "a cache must be built within a tokio runtime"))
+}
+
+pub(crate) fn current_id() -> Option<Id> {
+    Handle::try_current().ok().map(|runtime| runtime.id())
 }
 
 /// A thread with a runtime of its own. Dropping this ends the thread and all its tasks.

@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::time::{self, Instant};
 
 use crate::clock::LONGEST;
-use crate::runtime::Background;
+use crate::runtime::{Background, current_id};
 
 pub(crate) async fn sleep(span: Duration) {
     timeout(span, pending::<()>()).await;
@@ -37,17 +37,14 @@ pub(crate) async fn timeout_at<T>(
 ) -> Option<T> {
     let (mut work, limit) = (pin!(work), deadline.saturating_duration_since(Instant::now()));
     loop {
-        let (owner, timed) = match Handle::try_current() {
-            Ok(runtime) => (Some(runtime.id()), time::timeout_at(deadline, &mut work)),
-            Err(_) => {
-                let background = Background::shared().ok()?;
-                let _context = background.enter();
-                (None, time::timeout_at(deadline, &mut work))
-            }
-        };
-        let mut timed = pin!(timed);
+        let owner = current_id();
+        let mut timed = pin!({
+            let stand_in = owner.is_none().then(Background::shared).transpose().ok()?;
+            let _context = stand_in.as_ref().map(Handle::enter);
+            time::timeout_at(deadline, &mut work)
+        });
         let unless_moved = poll_fn(|context| {
-            let has_moved = Handle::try_current().ok().map(|runtime| runtime.id()) != owner;
+            let has_moved = current_id() != owner;
             if has_moved { Poll::Ready(None) } else { timed.as_mut().poll(context).map(Some) }
         });
         if let Some(outcome) = unless_moved.await {
@@ -84,6 +81,17 @@ mod tests {
             runtime().block_on(async { time::timeout(1000 * SPAN, asleep).await }).unwrap();
             assert!(began.elapsed() >= SPAN);
         }
+    }
+
+    #[test]
+    fn a_sleep_that_leaves_a_clock_far_ahead_lasts_no_longer_for_it() {
+        let mut asleep = Box::pin(sleep(SPAN));
+        runtime().block_on(async {
+            time::pause();
+            time::advance(100_000 * SPAN).await;
+            assert!(asleep.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        });
+        runtime().block_on(async { time::timeout(1000 * SPAN, asleep).await }).unwrap();
     }
 
     #[test]

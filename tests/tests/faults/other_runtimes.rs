@@ -1,6 +1,7 @@
 //! Recovery does not depend on the runtime that built a cache, or that began a write.
 
 use cache_tests::eventually;
+use futures_util::FutureExt;
 use multi_index_cache::ErrorKind::Unfinished;
 
 use crate::fleet::*;
@@ -10,6 +11,7 @@ use crate::support::{finishes, kind};
 on_redis_and_cluster!(
     a_cache_whose_runtime_is_gone_replays_and_subscribes_again,
     a_write_whose_runtime_ends_half_way_is_replayed,
+    a_dropped_write_leaves_a_connection_whose_runtime_stands_still,
 );
 
 async fn is_heard(node: &MemberCache, id: u64) {
@@ -72,4 +74,20 @@ async fn a_write_whose_runtime_ends_half_way_is_replayed(servers: &Servers) {
         roster.assert_current(&a, id).await;
         roster.assert_current(&b, id).await;
     }
+}
+
+async fn a_dropped_write_leaves_a_connection_whose_runtime_stands_still(servers: &Servers) {
+    let (roster, url) = (Roster::default(), servers.url());
+    let b = roster.node(&url).await;
+    roster.assert_current(&b, 1).await;
+    let (row, shared) = (roster.update(1), roster.clone());
+    let (a, _runtime) = elsewhere(async move || {
+        let a = shared.node(&url).await;
+        // Its command now waits for the connection's task, which never runs again.
+        assert!(a.invalidate(&row).now_or_never().is_none());
+        a
+    })
+    .await;
+    is_heard(&b, 1).await;
+    roster.assert_current(&a, 1).await;
 }

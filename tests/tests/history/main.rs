@@ -119,7 +119,15 @@ async fn hidden_failovers_and_dropped_messages_on_a_service() {
 #[tokio::test]
 async fn the_features_that_go_by_time_on_the_test_clock() {
     use Feature::*;
-    let mix = Mix::of([SourceLag, RefreshAhead, FailSafe, PerCallExpiry, EntityExpiry, Leases, GatherLoads]);
+    let mix = Mix::of([
+        SourceLag,
+        RefreshAhead,
+        FailSafe,
+        PerCallExpiry,
+        EntityExpiry,
+        Leases,
+        GatherLoads,
+    ]);
     let plan = Plan { seed: first_seed(SINGLE_SEEDS.start), mix, paces: &[20, 60] };
     judge(Run::check(&Deployment::single().await, &plan).await);
 }

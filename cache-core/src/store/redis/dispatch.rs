@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::StreamExt;
 use redis::{RedisError, Value};
 use tokio::time::Instant;
 
@@ -16,6 +16,7 @@ use super::reply;
 use super::router::Router;
 use super::script::{Attempt, Encoder};
 use super::server::Server;
+use crate::concurrent::Concurrent;
 use crate::error::{Error, ErrorKind};
 use crate::few::Few;
 use crate::store::{Fencing, Op, Recall, Reply, Request};
@@ -73,7 +74,7 @@ pub(super) async fn run(
         let mut sends =
             batches.into_iter().map(|(server, batch)| send(router, names, server, batch));
         if sends.len() > 1 {
-            Box::pin(join_all(&mut sends)).await;
+            Concurrent::from_iter(&mut sends).collect::<()>().await;
         } else if let Some(only) = sends.next() {
             only.await;
         }

@@ -1,10 +1,11 @@
 //! Deletes keys by pattern, in small steps.
 
-use futures_util::future::try_join_all;
+use futures_util::TryStreamExt;
 
 use super::names::Names;
 use super::router::Router;
 use super::server::Server;
+use crate::concurrent::Concurrent;
 use crate::error::Error;
 
 /// The keys that one SCAN looks at, which bounds how long it holds the server.
@@ -18,9 +19,9 @@ pub(super) async fn delete(
 ) -> Result<(), Error> {
     router.layout.partitions().try_for_each(|partition| router.route(partition).map(drop))?;
     let masters = router.masters(router.layout.partitions());
-    let deletions: Vec<_> =
+    let deletions: Concurrent<_> =
         masters.iter().map(|(server, _)| delete_on(server, pattern, is_meant)).collect();
-    try_join_all(deletions).await.map(drop)
+    deletions.try_collect().await
 }
 
 async fn delete_on(
@@ -42,9 +43,9 @@ async fn delete_on(
             async move { server.query::<()>(&unlink).await }
         };
         // One command may name only the keys of one slot.
-        let commands: Vec<_> =
+        let commands: Concurrent<_> =
             keys.chunk_by(|a, b| Names::same_partition(a, b)).map(unlink).collect();
-        try_join_all(commands).await?;
+        commands.try_collect::<()>().await?;
         if next == "0" {
             return Ok(());
         }

@@ -1,10 +1,11 @@
 //! One master: its command connection behind a circuit breaker, and its subscriber.
 
+use std::future::poll_fn;
 use std::sync::{Arc, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
 use redis::{Cmd, FromRedisValue, RedisResult, Value};
-use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
@@ -17,7 +18,7 @@ use super::runtimes::{self, Runtimes};
 use super::subscriber::Subscriber;
 use crate::backoff::Backoff;
 use crate::error::Error;
-use crate::runtime::{stands_still, within};
+use crate::runtime::{current_id, stands_still, within};
 
 /// A connection that lasted this long is replaced without a pause.
 const STABLE: Duration = Duration::from_millis(100);
@@ -103,12 +104,15 @@ impl Server {
         connection: &Arc<CommandConnection>,
         reply: impl Future<Output = RedisResult<T>>,
     ) -> Result<T, Unanswered> {
-        // A replay must go on even if the application's runtime is no longer driven.
-        let driver = connection.runtime();
-        let is_background_call = !self.runtimes.is_background(driver)
-            && Handle::try_current().is_ok_and(|caller| self.runtimes.is_background(&caller));
-        let patience = self.connector.timeout.min(RUNTIME_PATIENCE);
-        let driver_stands_still = async { Box::pin(stands_still(driver, patience)).await };
+        // A replay, or a write that has moved, must go on even if the application's runtime is no longer driven.
+        let (driver, patience) =
+            (connection.runtime(), self.connector.timeout.min(RUNTIME_PATIENCE));
+        let driver_stands_still = async {
+            // It needs no waker, since a future is polled when it comes to a new runtime.
+            let is_elsewhere = || current_id().is_some_and(|caller| caller != driver.id());
+            poll_fn(|_| if is_elsewhere() { Poll::Ready(()) } else { Poll::Pending }).await;
+            Box::pin(stands_still(driver, patience)).await;
+        };
         let error = tokio::select! {
             biased;
             reply = connection.watched(reply) => match reply {
@@ -119,7 +123,7 @@ impl Server {
                     return Err(Unanswered::TimedOut(error));
                 }
             },
-            () = driver_stands_still, if is_background_call => runtimes::stopped(),
+            () = driver_stands_still, if !self.runtimes.is_background(driver) => runtimes::stopped(),
         };
         self.reconnect(connection);
         Err(Unanswered::Disconnected(error))

@@ -4,12 +4,11 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use tokio::time;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::{Error, ErrorKind};
 use crate::tasks::Tasks;
-use crate::timer::timeout_at;
+use crate::timer::timeout;
 
 /// Half-way through, it also tries whether the runtime has a blocking thread to spare. Blocking
 /// callers may hold them all while they wait for a loader that needs one, and only the error can say so.
@@ -18,14 +17,14 @@ pub(super) async fn within<T>(
     limit: Duration,
     call: impl Future<Output = T>,
 ) -> Result<T, Error> {
-    let (mut call, start) = (pin!(call), time::Instant::now());
-    if let Some(output) = timeout_at(start + limit / 2, &mut call).await {
+    let mut call = pin!(call);
+    if let Some(output) = timeout(limit / 2, &mut call).await {
         return Ok(output);
     }
     let asked = Instant::now();
     let probe =
         AbortOnDropHandle::new(tasks.callers_runtime().spawn_blocking(move || asked.elapsed()));
-    if let Some(output) = timeout_at(start + limit, &mut call).await {
+    if let Some(output) = timeout(limit / 2, &mut call).await {
         return Ok(output);
     }
     let mut message = format!("the loader timed out: it ran past `load_timeout` ({limit:?})");

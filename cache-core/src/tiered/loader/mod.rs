@@ -12,13 +12,14 @@ use std::pin::pin;
 use std::task::Poll;
 
 use futures_util::future::Either;
-use futures_util::stream::{self, FuturesUnordered};
+use futures_util::stream;
 use futures_util::{FutureExt, Stream, StreamExt};
 
 use tracing::Instrument;
 
 use super::Tiers;
 use super::admission::RowOrigin;
+use crate::concurrent::Concurrent;
 use crate::entity::IndexKind;
 use crate::error::{Error, ErrorKind};
 use crate::few::Few;
@@ -90,7 +91,7 @@ impl Loader<'_> {
         let mut waiting = (0..keys.len())
             .step_by(size)
             .map(move |start| start..keys.len().min(start.saturating_add(size)));
-        let (mut batches, mut singles) = (FuturesUnordered::new(), None::<FuturesUnordered<_>>);
+        let (mut batches, mut singles) = (Concurrent::default(), None::<Concurrent<_>>);
         let mut again = VecDeque::new();
         stream::poll_fn(move |context| {
             let mut finished = Few::new();
@@ -99,7 +100,7 @@ impl Loader<'_> {
                     self.tiers.counters.indexes[keys[0].index()].loads.add(1);
                     batches.push(self.call(keys, batch));
                 }
-                while singles.as_ref().map_or(0, FuturesUnordered::len) < CONCURRENT_KEYS
+                while singles.as_ref().map_or(0, Concurrent::len) < CONCURRENT_KEYS
                     && let Some(position) = again.pop_front()
                 {
                     singles.get_or_insert_default().push(self.call(keys, position..position + 1));
@@ -112,8 +113,7 @@ impl Loader<'_> {
                 finished.extend(result.finished);
                 again.extend(result.again);
             }
-            let is_done =
-                batches.is_empty() && singles.as_ref().is_none_or(FuturesUnordered::is_empty);
+            let is_done = batches.is_empty() && singles.as_ref().is_none_or(Concurrent::is_empty);
             match (finished.is_empty(), is_done) {
                 (true, true) => Poll::Ready(None),
                 (true, false) => Poll::Pending,

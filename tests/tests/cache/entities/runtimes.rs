@@ -15,6 +15,7 @@ slow_suite!(
     a_value_cache_and_a_writer_outlive_their_runtime,
     a_waiter_gets_the_row_whatever_becomes_of_the_first_callers_runtime,
     a_write_whose_runtime_ends_still_invalidates,
+    a_dropped_refresh_of_many_times_out_past_its_callers_runtime,
     a_dropped_save_outlives_its_callers_runtime,
     a_refresh_waits_out_the_lag_past_its_callers_runtime,
 );
@@ -233,6 +234,27 @@ async fn a_write_whose_runtime_ends_still_invalidates(world: &World) {
         }
     }
     assert!(stale.is_empty(), "{stale:?}");
+}
+
+async fn a_dropped_refresh_of_many_times_out_past_its_callers_runtime(world: &World) {
+    join_all(Fate::ALL.map(async |fate| {
+        let world = world.fresh();
+        let node =
+            world.builder().await.load_timeout(Duration::from_secs(1)).build().await.unwrap();
+        node.put_many(world.db.insert_many([1, 2])).await.unwrap();
+        let (mut gate, caller) = (world.db.hold_load_of(world.db.bump(1).id), node.clone());
+        let (_gate, runtime) = elsewhere(async move || {
+            tokio::select! {
+                _ = caller.refresh_many_by_id(&[1, 2]) => unreachable!("its load is held"),
+                () = gate.reached() => gate,
+            }
+        })
+        .await;
+        let _runtime = fate.befall(runtime);
+        finishes(node.drain()).await.unwrap();
+        assert_eq!(version(node.get_by_id(&1).await), Some(2), "{fate:?}");
+    }))
+    .await;
 }
 
 async fn a_dropped_save_outlives_its_callers_runtime(world: &World) {
