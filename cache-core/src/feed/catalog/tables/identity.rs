@@ -106,13 +106,13 @@ fn cure_by_primary_key(table: &Table, keys: Option<&[&str]>) -> String {
     let cure = match (&table.primary_key, keys) {
         (Some(PrimaryKey::Usable), _) => set_identity([table], "DEFAULT"),
         (Some(PrimaryKey::Invalid), _) => {
-            "Its primary key is not valid until each partition's index is attached to it, with ALTER INDEX ... ATTACH PARTITION.".to_owned()
+            "Its primary key is not valid until each partition has a primary key, and that key's index is attached to it with ALTER INDEX ... ATTACH PARTITION.".to_owned()
         }
         (Some(PrimaryKey::Deferrable), _) => {
-            "It needs a primary key that is not deferrable. If the application defers the present one, keep that as a UNIQUE ... DEFERRABLE constraint, and use other columns.".to_owned()
+            "It needs a primary key that is not deferrable. If the application defers the present one, keep that as a UNIQUE ... DEFERRABLE constraint, and choose other columns.".to_owned()
         }
         (None, None) => {
-            "A key column may be null, so give it a primary key on other columns, and follow the table with `clears()`.".to_owned()
+            "A key column may be null, which a primary key would forbid. If it never is, SET NOT NULL on it. Else follow the table with `clears()`, and give it a primary key without that column, which then must not be its partition key.".to_owned()
         }
         (None, Some(keys)) => format!(
             "Give it a primary key that has the key columns, which blocks its writes while the index is built, as in: ALTER TABLE {} ADD PRIMARY KEY ({}...);",
