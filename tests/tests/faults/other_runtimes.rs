@@ -6,7 +6,7 @@ use multi_index_cache::ErrorKind::Unfinished;
 
 use crate::fleet::*;
 use crate::runtimes::{Fate, elsewhere};
-use crate::support::{finishes, kind};
+use crate::support::{finishes, kind, store};
 
 on_redis_and_cluster!(
     a_cache_whose_runtime_is_gone_replays_and_subscribes_again,
@@ -81,13 +81,20 @@ async fn a_dropped_write_leaves_a_connection_whose_runtime_stands_still(servers:
     let b = roster.node(&url).await;
     roster.assert_current(&b, 1).await;
     let (row, shared) = (roster.update(1), roster.clone());
-    let (a, _runtime) = elsewhere(async move || {
-        let a = shared.node(&url).await;
-        // Its command now waits for the connection's task, which never runs again.
+    let ((a, counters), runtime) = elsewhere(async move || {
+        let (a, counters) = (shared.node(&url).await, values(store(&url).await).await);
+        counters.increment("hits", 1).await.unwrap();
+        // Their commands now wait for the tasks of their connections, which do not run.
+        assert!(counters.increment("hits", 1).now_or_never().is_none());
         assert!(a.invalidate(&row).now_or_never().is_none());
-        a
+        (a, counters)
     })
     .await;
     is_heard(&b, 1).await;
     roster.assert_current(&a, 1).await;
+
+    // A conditional write cannot be sent again, so it has waited for its runtime.
+    let waiting = counters.clone();
+    runtime.resume(async move { finishes(waiting.drain()).await.unwrap() }).await;
+    assert_eq!(counters.increment("hits", 1).await.unwrap(), 3);
 }

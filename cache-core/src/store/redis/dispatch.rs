@@ -149,7 +149,11 @@ async fn send_scripts(
         }
         wire.send_packed_commands(&commands, 0, batch.len()).await
     };
-    match server.exchange(connection, replies).await {
+    let replies = match batch.iter().any(|call| matches!(call.request.op, Op::Update { .. })) {
+        true => server.exchange_once(connection, pin!(replies)).await,
+        false => server.exchange(connection, pin!(replies)).await,
+    };
+    match replies {
         Ok(replies) => {
             for (call, reply) in batch.into_iter().zip(replies) {
                 call.answered(reply, router, server, connection);

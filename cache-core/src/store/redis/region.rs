@@ -3,7 +3,8 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, join_all, try_join_all};
+use futures_util::TryStreamExt;
+use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 
 use super::audit::Audited;
@@ -12,6 +13,7 @@ use super::router::Router;
 use super::server::Server;
 use super::subscriber::{Subscriber, Subscription};
 use super::{dispatch, scan};
+use crate::concurrent::Concurrent;
 use crate::error::{Error, ErrorKind};
 use crate::few::Few;
 use crate::store::{Listener, Partition, Region, Reply, Request, ServerId, Topic};
@@ -149,7 +151,7 @@ impl Region for RedisRegion {
             }
             let checks =
                 masters.iter().map(|(server, partitions)| self.check_master(server, partitions));
-            let outcome = try_join_all(checks.collect::<Vec<_>>()).await.map(drop);
+            let outcome = Concurrent::from_iter(checks).try_collect::<()>().await;
             outcome.inspect_err(|_| self.router.request_refresh())
         })
     }

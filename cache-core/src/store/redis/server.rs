@@ -98,13 +98,13 @@ impl Server {
         }
     }
 
-    /// Awaits a reply on the connection, and gives the connection up if none comes.
+    /// Like [`Self::exchange_once`], but it also gives up if another runtime drives the connection and
+    /// stands still. A replay, or a write that has moved, must go on without that runtime.
     pub(super) async fn exchange<T>(
         &self,
         connection: &Arc<CommandConnection>,
         reply: impl Future<Output = RedisResult<T>>,
     ) -> Result<T, Unanswered> {
-        // A replay, or a write that has moved, must go on even if the application's runtime is no longer driven.
         let (driver, patience) =
             (connection.runtime(), self.connector.timeout.min(RUNTIME_PATIENCE));
         let driver_stands_still = async {
@@ -113,20 +113,42 @@ impl Server {
             poll_fn(|_| if is_elsewhere() { Poll::Ready(()) } else { Poll::Pending }).await;
             Box::pin(stands_still(driver, patience)).await;
         };
-        let error = tokio::select! {
+        tokio::select! {
             biased;
-            reply = connection.watched(reply) => match reply {
-                Ok(Ok(reply)) => return Ok(reply),
-                Ok(Err(error)) => faults::describe(&self.address, "", &error),
-                Err(error) => {
-                    give_up(&self.breaker, connection, Some(error.clone()));
-                    return Err(Unanswered::TimedOut(error));
-                }
-            },
-            () = driver_stands_still, if !self.runtimes.is_background(driver) => runtimes::stopped(),
-        };
-        self.reconnect(connection);
-        Err(Unanswered::Disconnected(error))
+            reply = connection.watched(reply) => self.judge(connection, reply),
+            () = driver_stands_still, if !self.runtimes.is_background(driver) => {
+                self.reconnect(connection);
+                Err(Unanswered::Disconnected(runtimes::stopped()))
+            }
+        }
+    }
+
+    /// Awaits a reply on the connection, and gives the connection up if none comes. It waits for a
+    /// runtime that stands still, since a command that cannot be sent again would else be lost.
+    pub(super) async fn exchange_once<T>(
+        &self,
+        connection: &Arc<CommandConnection>,
+        reply: impl Future<Output = RedisResult<T>>,
+    ) -> Result<T, Unanswered> {
+        self.judge(connection, connection.watched(reply).await)
+    }
+
+    fn judge<T>(
+        &self,
+        connection: &Arc<CommandConnection>,
+        reply: Result<RedisResult<T>, Error>,
+    ) -> Result<T, Unanswered> {
+        match reply {
+            Ok(Ok(reply)) => Ok(reply),
+            Ok(Err(error)) => {
+                self.reconnect(connection);
+                Err(Unanswered::Disconnected(faults::describe(&self.address, "", &error)))
+            }
+            Err(error) => {
+                give_up(&self.breaker, connection, Some(error.clone()));
+                Err(Unanswered::TimedOut(error))
+            }
+        }
     }
 
     /// Sends one plain command, which must be safe to send twice.

@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
+use tokio::time;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::{Error, ErrorKind};
@@ -17,14 +18,16 @@ pub(super) async fn within<T>(
     limit: Duration,
     call: impl Future<Output = T>,
 ) -> Result<T, Error> {
-    let mut call = pin!(call);
+    let (mut call, start) = (pin!(call), time::Instant::now());
     if let Some(output) = timeout(limit / 2, &mut call).await {
         return Ok(output);
     }
     let asked = Instant::now();
     let probe =
         AbortOnDropHandle::new(tasks.callers_runtime().spawn_blocking(move || asked.elapsed()));
-    if let Some(output) = timeout(limit / 2, &mut call).await {
+    if let Some(output) =
+        timeout(limit.saturating_sub(start.elapsed()).min(limit / 2), &mut call).await
+    {
         return Ok(output);
     }
     let mut message = format!("the loader timed out: it ran past `load_timeout` ({limit:?})");
