@@ -80,12 +80,15 @@ async fn a_dropped_write_leaves_a_connection_whose_runtime_stands_still(servers:
     let (roster, url) = (Roster::default(), servers.url());
     let b = roster.node(&url).await;
     roster.assert_current(&b, 1).await;
+    let other = values(store(&url).await).await;
+    other.set("key", 0).await.unwrap();
     let (row, shared) = (roster.update(1), roster.clone());
     let ((a, counters), runtime) = elsewhere(async move || {
         let (a, counters) = (shared.node(&url).await, values(store(&url).await).await);
         counters.increment("hits", 1).await.unwrap();
         // Their commands now wait for the tasks of their connections, which do not run.
         assert!(counters.increment("hits", 1).now_or_never().is_none());
+        assert!(counters.set("key", 1).now_or_never().is_none());
         assert!(a.invalidate(&row).now_or_never().is_none());
         (a, counters)
     })
@@ -93,8 +96,16 @@ async fn a_dropped_write_leaves_a_connection_whose_runtime_stands_still(servers:
     is_heard(&b, 1).await;
     roster.assert_current(&a, 1).await;
 
+    eventually("the `set` is replayed as a removal", async || {
+        other.get("key").await.unwrap().is_none()
+    })
+    .await;
+    other.set("key", 2).await.unwrap();
+
     // A conditional write cannot be sent again, so it has waited for its runtime.
     let waiting = counters.clone();
     runtime.resume(async move { finishes(waiting.drain()).await.unwrap() }).await;
     assert_eq!(counters.increment("hits", 1).await.unwrap(), 3);
+    other.sync().await.unwrap();
+    assert_eq!(other.get("key").await.unwrap().as_deref(), Some(&2), "the late `set` has won");
 }

@@ -133,7 +133,7 @@ fn callers_who_take_every_blocking_thread_are_told_the_cause_and_a_cure_that_wor
     let runtime =
         Builder::new_current_thread().max_blocking_threads(1).enable_all().build().unwrap();
     runtime.block_on(async {
-        let orders = OrderCache::builder(SyncDriver).load_timeout(Duration::from_millis(400));
+        let orders = OrderCache::builder(SyncDriver).load_timeout(Duration::from_secs(2));
         let view = orders.build().await.unwrap().blocking();
         let starved = view.clone();
         let error = spawn_blocking(move || starved.get_by_id(&0)).await.unwrap().unwrap_err();
