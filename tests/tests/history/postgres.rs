@@ -90,7 +90,13 @@ pub async fn select(pool: &PgPool, keys: &[Key]) -> Vec<Row> {
 /// Commits a change to one or two rows, and returns the keys that the first has now.
 pub async fn write(fleet: &Fleet, pool: &PgPool, random: &mut Rng) -> Vec<Key> {
     let (id, mut floors) = (any_hot_id(random), Floors::default());
-    let mut versions = vec![fleet.database.lock().commit(id, any_edit(random)).after];
+    let exists = fleet.database.lock().current(id).exists;
+    let edit = match any_edit(random) {
+        // That would be a new version here, and no change in PostgreSQL for the feed to report.
+        Edit::HardDelete if !exists => Edit::Touch,
+        edit => edit,
+    };
+    let mut versions = vec![fleet.database.lock().commit(id, edit).after];
     if random.u8(..4) == 0 {
         versions.push(
             fleet.database.lock().commit((id + 1) % ROWS, Edit::Toggle(Key::random(random))).after,
