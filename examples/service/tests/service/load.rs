@@ -82,7 +82,10 @@ async fn compare() {
             "| {write_percentage}% | {} | {} | {ratio:.1}x | {} | {} |",
             without.rate, with.rate, without.queries, with.queries
         );
-        assert_eq!(without.queries, (ROUNDS * REQUESTS_PER_ROUND) as u64);
+        // The feed reloads the written rows even when the cache is off.
+        let requests = (ROUNDS * REQUESTS_PER_ROUND) as u64;
+        let most_reloads = 2 * requests * u64::from(write_percentage) / 100;
+        assert!((requests..=requests + most_reloads).contains(&without.queries));
         assert!(with.queries < without.queries);
     }
 }
