@@ -75,10 +75,12 @@ impl CommandConnection {
         // Also ends the connection when its runtime drops the task.
         let end = activity.ended.clone().drop_guard();
         let watchdog = tokio::spawn(async move {
-            let _end = end;
-            if watched.is_silent_at_last(wire, connector.timeout).await {
-                let _ = watched.timed_out.set(faults::timed_out(&address));
+            if !watched.is_silent_at_last(wire, connector.timeout).await {
+                drop(end);
+                // A command that another thread queued just as the connection closed may get no answer.
+                sleep(connector.timeout).await;
             }
+            let _ = watched.timed_out.set(faults::timed_out(&address));
         });
         let _watchdog = AbortOnDropHandle::new(watchdog);
         let batcher = Batcher::start(connection.clone());
